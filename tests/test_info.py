@@ -8,31 +8,52 @@ import pytest
 
 import kpwidgets as kp
 
+# The sets that this test needs, and what `info` must call their files. The folder may hold more.
+KINDS = {
+    "amber-deltasco": "OIFITS",
+    "chara-betlyr": "OIFITS",
+    "chara-spica": "OIFITS",
+    "filters": "filter curve",
+    "gravity-oleo": "OIFITS",
+    "kpfits-v410tau": "kernel-phase|KPFITS",
+    "matisse-94aqr": "OIFITS",
+    "nicmos-xara": "frames",
+    "nirc2-raw": "frames",
+    "niriss-abdor-calints": "frames",
+    "niriss-abdor-oifits": "OIFITS",
+    "niriss-pipeline-layout": "frames",
+    "niriss-wr137": "OIFITS",
+    "oifits-variety": "OIFITS",
+    "pharo-alphaoph": "frames",
+    "pionier-axcir": "OIFITS",
+    "pionier-canopus": "OIFITS",
+    "sphere-hd142527": "OIFITS",
+    "xara-model": "model",
+}
 # The files that cannot be described, with the cause and the remedy that each must be given.
 REFUSED = {
     "README.md": "not a FITS file, a mask table or a filter curve. Give",
     "MANIFEST.tsv": "not a FITS file, a mask table or a filter curve. Give",
-    "NGC5128_2005.oifits": "no OI_T3 rows.*give data from three",
-    "cluster_phaseref.oifits": "no OI_T3 rows.*give data from three",
+    "oifits-variety/NGC5128_2005.oifits": "no OI_T3 rows.*give data from three",
+    "oifits-variety/cluster_phaseref.oifits": "no OI_T3 rows.*give data from three",
 }
-KINDS = {"filters": "filter curve", "kpfits": "kernel-phase|KPFITS", "xara": "model"}
-KINDS |= dict.fromkeys(
-    ("nicmos", "nirc2", "pharo", "niriss-pipeline", "niriss-abdor-calints"), "frames"
-)
 
 
-def test_every_real_file_is_described_or_refused_with_a_remedy(real, command):
-    paths = sorted(path for path in real.rglob("*") if path.is_file())
+@pytest.mark.parametrize(("folder", "kind"), KINDS.items(), ids=KINDS)
+def test_every_file_of_a_real_set_is_described(real, command, folder, kind):
+    paths = [path for path in (real / folder).iterdir() if f"{folder}/{path.name}" not in REFUSED]
     assert paths
     for path in paths:
         code, out, err = command("info", path)
-        if path.name in REFUSED:
-            assert code == 2
-            assert re.search(f"{path.name}: .*{REFUSED[path.name]}", err)
-        else:
-            assert code == 0, err
-            kind = next((v for k, v in KINDS.items() if path.parent.name.startswith(k)), "OIFITS")
-            assert re.search(f"{re.escape(path.name)}: .*({kind})", out, re.I), out
+        assert code == 0, err
+        assert re.search(f"{re.escape(path.name)}: .*({kind})", out, re.I), out
+
+
+@pytest.mark.parametrize(("name", "message"), REFUSED.items(), ids=REFUSED)
+def test_a_real_file_that_we_cannot_use_is_refused_with_a_remedy(real, command, name, message):
+    code, _, err = command("info", real / name)
+    assert code == 2
+    assert re.search(f"{name}: .*{message}", err)
 
 
 @pytest.mark.parametrize(
