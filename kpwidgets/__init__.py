@@ -21,25 +21,28 @@ if TYPE_CHECKING:
     from kpwidgets import datasets
     from kpwidgets.core import theory
     from kpwidgets.core.aberrations import Kolmogorov, Sinusoid
-    from kpwidgets.core.bootstrap import bootstrap
-    from kpwidgets.core.budget import ErrorBudget, error_budget
+    from kpwidgets.core.blocks import Block, Snapshot
+    from kpwidgets.core.bootstrap import Bootstrap, bootstrap
+    from kpwidgets.core.budget import ErrorBudget, Term, error_budget
     from kpwidgets.core.calibrate import calibrate
-    from kpwidgets.core.calibrator_check import check_calibrators
+    from kpwidgets.core.calibrator_check import CalibratorCheck, Verdict, check_calibrators
     from kpwidgets.core.cleaning import clean_frames
+    from kpwidgets.core.fit import Evidence, Rival
     from kpwidgets.core.image_set import ImageSet, ImageSets
     from kpwidgets.core.maxent import maxent
     from kpwidgets.core.model_fit import ModelFit, fit_model
     from kpwidgets.core.night import simulate_night
     from kpwidgets.core.optimise import optimise_mask
     from kpwidgets.core.ring import Ring, fit_ring
+    from kpwidgets.core.scan import DetectionMap
     from kpwidgets.core.simulate import simulate
     from kpwidgets.core.sky_image import SkyImage
-    from kpwidgets.core.survival import signal_survival
+    from kpwidgets.core.survival import Survival, signal_survival
     from kpwidgets.io.extract import extract
     from kpwidgets.io.mask_table import write_mask
     from kpwidgets.io.read import read
     from kpwidgets.io.read_frames import read_frames
-    from kpwidgets.io.survey import survey
+    from kpwidgets.io.survey import Survey, survey
     from kpwidgets.io.tables import write_table
     from kpwidgets.io.write import write
     from kpwidgets.io.write_frames import write_frames
@@ -49,18 +52,24 @@ if TYPE_CHECKING:
     from kpwidgets.widgets.fitter import CompanionFitter
     from kpwidgets.widgets.imager import ImageExplorer
     from kpwidgets.widgets.selector import CalibratorSelector
+    from kpwidgets.widgets.selector_trials import Trial
     from kpwidgets.widgets.workbench import Workbench
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Block",
+    "Bootstrap",
+    "CalibratorCheck",
     "CalibratorSelector",
     "Companion",
     "CompanionFit",
     "CompanionFitter",
     "ContrastCurve",
     "ContrastExplorer",
+    "DetectionMap",
     "ErrorBudget",
+    "Evidence",
     "Filter",
     "Frames",
     "ImageExplorer",
@@ -77,10 +86,17 @@ __all__ = [
     "Priors",
     "Pupil",
     "Ring",
+    "Rival",
     "Sampler",
     "Sinusoid",
     "SkyImage",
+    "Snapshot",
+    "Survey",
+    "Survival",
     "Telescope",
+    "Term",
+    "Trial",
+    "Verdict",
     "Workbench",
     "bootstrap",
     "calibrate",
@@ -112,6 +128,18 @@ __all__ = [
 
 # Each waits for its first use: many load astropy, matplotlib or the widget libraries.
 _LAZY = {
+    "Block": "core.blocks",
+    "Snapshot": "core.blocks",
+    "Bootstrap": "core.bootstrap",
+    "CalibratorCheck": "core.calibrator_check",
+    "Verdict": "core.calibrator_check",
+    "DetectionMap": "core.scan",
+    "Evidence": "core.fit",
+    "Rival": "core.fit",
+    "Survey": "io.survey",
+    "Survival": "core.survival",
+    "Term": "core.budget",
+    "Trial": "widgets.selector_trials",
     "CalibratorSelector": "widgets.selector",
     "CompanionFitter": "widgets.fitter",
     "ContrastExplorer": "widgets.explorer",
