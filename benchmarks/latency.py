@@ -110,7 +110,7 @@ def _controls(widget, kind):
 
 
 def run(kinds=tuple(DRAGS)):
-    sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+    sys.path.insert(0, str(Path(__file__).parent.parent / "tests" / "support"))
     from jupyterlab_driver import find_chromium, jupyterlab
 
     if not find_chromium():

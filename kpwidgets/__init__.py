@@ -3,57 +3,57 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from kpwidgets.core.data import KernelPhases
-from kpwidgets.core.errors import InputError, KpwidgetsWarning
-from kpwidgets.core.fit import CompanionFit, fit_companions
-from kpwidgets.core.frames import Frames
-from kpwidgets.core.limits import ContrastCurve, contrast_curve
-from kpwidgets.core.models import Companion
-from kpwidgets.core.observation import Observation
-from kpwidgets.core.posterior import Posterior, Priors
-from kpwidgets.core.pupil import Pupil
-from kpwidgets.core.pupil import loaders as _loaders
-from kpwidgets.core.result import presenters as _presenters
-from kpwidgets.core.sampler import Sampler, sample
-from kpwidgets.core.telescope import Filter, Telescope
+from kpwidgets.base.errors import InputError, KpwidgetsWarning
+from kpwidgets.base.result import presenters as _presenters
+from kpwidgets.extraction.frames import Frames
+from kpwidgets.fitting.companions import CompanionFit, fit_companions
+from kpwidgets.fitting.mcmc import Sampler, sample
+from kpwidgets.fitting.posterior import Posterior, Priors
+from kpwidgets.limits.contrast import ContrastCurve, contrast_curve
+from kpwidgets.phases.kernel_phases import KernelPhases
+from kpwidgets.phases.point_sources import Companion
+from kpwidgets.prediction.observation import Observation
+from kpwidgets.pupils.pupil import Pupil
+from kpwidgets.pupils.pupil import loaders as _loaders
+from kpwidgets.pupils.telescope import Filter, Telescope
 
 if TYPE_CHECKING:
     from kpwidgets import datasets
-    from kpwidgets.core import theory
-    from kpwidgets.core.aberrations import Kolmogorov, Sinusoid
-    from kpwidgets.core.blocks import Block, Snapshot
-    from kpwidgets.core.bootstrap import Bootstrap, bootstrap
-    from kpwidgets.core.budget import ErrorBudget, Term, error_budget
-    from kpwidgets.core.calibrate import calibrate
-    from kpwidgets.core.calibrator_check import CalibratorCheck, Verdict, check_calibrators
-    from kpwidgets.core.cleaning import clean_frames
-    from kpwidgets.core.fit import Evidence, Rival
-    from kpwidgets.core.image_set import ImageSet, ImageSets
-    from kpwidgets.core.maxent import maxent
-    from kpwidgets.core.model_fit import ModelFit, fit_model
-    from kpwidgets.core.night import simulate_night
-    from kpwidgets.core.optimise import optimise_mask
-    from kpwidgets.core.ring import Ring, fit_ring
-    from kpwidgets.core.scan import DetectionMap
-    from kpwidgets.core.simulate import simulate
-    from kpwidgets.core.sky_image import SkyImage
-    from kpwidgets.core.survival import Survival, signal_survival
+    from kpwidgets.calibration.calibrate import calibrate
+    from kpwidgets.calibration.check import CalibratorCheck, Verdict, check_calibrators
+    from kpwidgets.core import phase_errors as theory
+    from kpwidgets.extraction.cleaning import clean_frames
+    from kpwidgets.extraction.image_set import ImageSet, ImageSets
+    from kpwidgets.fitting.companions import Evidence, Rival
+    from kpwidgets.fitting.detection_map import DetectionMap
+    from kpwidgets.fitting.model_fit import ModelFit, fit_model
+    from kpwidgets.fitting.ring import Ring, fit_ring
+    from kpwidgets.imaging.maxent import maxent
+    from kpwidgets.imaging.sky_image import SkyImage
     from kpwidgets.io.extract import extract
+    from kpwidgets.io.frames.read import read_frames
+    from kpwidgets.io.frames.write import write_frames
     from kpwidgets.io.mask_table import write_mask
     from kpwidgets.io.read import read
-    from kpwidgets.io.read_frames import read_frames
-    from kpwidgets.io.survey import Survey, survey
-    from kpwidgets.io.tables import write_table
+    from kpwidgets.io.results import write_table
     from kpwidgets.io.write import write
-    from kpwidgets.io.write_frames import write_frames
     from kpwidgets.io.write_image import write_image
-    from kpwidgets.widgets.designer import MaskDesigner
-    from kpwidgets.widgets.explorer import ContrastExplorer
-    from kpwidgets.widgets.fitter import CompanionFitter
-    from kpwidgets.widgets.imager import ImageExplorer
-    from kpwidgets.widgets.selector import CalibratorSelector
-    from kpwidgets.widgets.selector_trials import Trial
-    from kpwidgets.widgets.workbench import Workbench
+    from kpwidgets.limits.bootstrap import Bootstrap, bootstrap
+    from kpwidgets.limits.signal_survival import Survival, signal_survival
+    from kpwidgets.phases.blocks import Block, Snapshot
+    from kpwidgets.prediction.aberrations import Kolmogorov, Sinusoid
+    from kpwidgets.prediction.budget import ErrorBudget, Term, error_budget
+    from kpwidgets.prediction.mask_search import optimise_mask
+    from kpwidgets.prediction.simulate import simulate
+    from kpwidgets.prediction.simulate_night import simulate_night
+    from kpwidgets.surveys import Survey, survey
+    from kpwidgets.widgets.designer.view import MaskDesigner
+    from kpwidgets.widgets.explorer.view import ContrastExplorer
+    from kpwidgets.widgets.fitter.view import CompanionFitter
+    from kpwidgets.widgets.imager.view import ImageExplorer
+    from kpwidgets.widgets.selector.comparison import Trial
+    from kpwidgets.widgets.selector.view import CalibratorSelector
+    from kpwidgets.widgets.workbench.view import Workbench
 
 __version__ = "0.1.0"
 
@@ -128,55 +128,55 @@ __all__ = [
 
 # Each waits for its first use: many load astropy, matplotlib or the widget libraries.
 _LAZY = {
-    "Block": "core.blocks",
-    "Snapshot": "core.blocks",
-    "Bootstrap": "core.bootstrap",
-    "CalibratorCheck": "core.calibrator_check",
-    "Verdict": "core.calibrator_check",
-    "DetectionMap": "core.scan",
-    "Evidence": "core.fit",
-    "Rival": "core.fit",
-    "Survey": "io.survey",
-    "Survival": "core.survival",
-    "Term": "core.budget",
-    "Trial": "widgets.selector_trials",
-    "CalibratorSelector": "widgets.selector",
-    "CompanionFitter": "widgets.fitter",
-    "ContrastExplorer": "widgets.explorer",
-    "ErrorBudget": "core.budget",
-    "ImageExplorer": "widgets.imager",
-    "ImageSet": "core.image_set",
-    "ImageSets": "core.image_set",
-    "Kolmogorov": "core.aberrations",
-    "MaskDesigner": "widgets.designer",
-    "ModelFit": "core.model_fit",
-    "Ring": "core.ring",
-    "Sinusoid": "core.aberrations",
-    "SkyImage": "core.sky_image",
-    "Workbench": "widgets.workbench",
-    "bootstrap": "core.bootstrap",
-    "calibrate": "core.calibrate",
-    "check_calibrators": "core.calibrator_check",
-    "clean_frames": "core.cleaning",
-    "error_budget": "core.budget",
+    "Block": "phases.blocks",
+    "Snapshot": "phases.blocks",
+    "Bootstrap": "limits.bootstrap",
+    "CalibratorCheck": "calibration.check",
+    "Verdict": "calibration.check",
+    "DetectionMap": "fitting.detection_map",
+    "Evidence": "fitting.companions",
+    "Rival": "fitting.companions",
+    "Survey": "surveys",
+    "Survival": "limits.signal_survival",
+    "Term": "prediction.budget",
+    "Trial": "widgets.selector.comparison",
+    "CalibratorSelector": "widgets.selector.view",
+    "CompanionFitter": "widgets.fitter.view",
+    "ContrastExplorer": "widgets.explorer.view",
+    "ErrorBudget": "prediction.budget",
+    "ImageExplorer": "widgets.imager.view",
+    "ImageSet": "extraction.image_set",
+    "ImageSets": "extraction.image_set",
+    "Kolmogorov": "prediction.aberrations",
+    "MaskDesigner": "widgets.designer.view",
+    "ModelFit": "fitting.model_fit",
+    "Ring": "fitting.ring",
+    "Sinusoid": "prediction.aberrations",
+    "SkyImage": "imaging.sky_image",
+    "Workbench": "widgets.workbench.view",
+    "bootstrap": "limits.bootstrap",
+    "calibrate": "calibration.calibrate",
+    "check_calibrators": "calibration.check",
+    "clean_frames": "extraction.cleaning",
+    "error_budget": "prediction.budget",
     "extract": "io.extract",
-    "fit_model": "core.model_fit",
-    "fit_ring": "core.ring",
-    "maxent": "core.maxent",
-    "optimise_mask": "core.optimise",
+    "fit_model": "fitting.model_fit",
+    "fit_ring": "fitting.ring",
+    "maxent": "imaging.maxent",
+    "optimise_mask": "prediction.mask_search",
     "read": "io.read",
-    "read_frames": "io.read_frames",
-    "signal_survival": "core.survival",
-    "simulate": "core.simulate",
-    "simulate_night": "core.night",
-    "survey": "io.survey",
+    "read_frames": "io.frames.read",
+    "signal_survival": "limits.signal_survival",
+    "simulate": "prediction.simulate",
+    "simulate_night": "prediction.simulate_night",
+    "survey": "surveys",
     "write": "io.write",
-    "write_frames": "io.write_frames",
+    "write_frames": "io.frames.write",
     "write_image": "io.write_image",
     "write_mask": "io.mask_table",
-    "write_table": "io.tables",
+    "write_table": "io.results",
 }
-_LAZY_MODULES = {"datasets": "datasets", "plots": "plots", "theory": "core.theory"}
+_LAZY_MODULES = {"datasets": "datasets", "plots": "plots", "theory": "core.phase_errors"}
 
 
 def __getattr__(name: str) -> Any:
@@ -195,7 +195,7 @@ def _on_first_use(module: str, function: str) -> Any:
     return lambda *args, **options: getattr(import_module(module), function)(*args, **options)
 
 
-_presenters["table"] = _on_first_use("kpwidgets.io.tables", "to_table")
+_presenters["table"] = _on_first_use("kpwidgets.io.results", "to_table")
 _presenters["plot"] = _on_first_use("kpwidgets.plots", "plot")
 _loaders["named"] = _on_first_use("kpwidgets.instruments.presets", "named_pupil")
 _loaders["presets"] = _on_first_use("kpwidgets.instruments.presets", "preset_names")

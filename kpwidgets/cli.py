@@ -11,10 +11,10 @@ from dataclasses import replace
 from typing import Any
 
 import kpwidgets as kp
-from kpwidgets.core.errors import check_choice, check_count, collect_warnings, warn
-from kpwidgets.core.limits import METHODS
-from kpwidgets.core.pupil import as_pupil
+from kpwidgets.base.errors import check_choice, check_count, collect_warnings, warn
 from kpwidgets.io.files import as_paths, check_writable
+from kpwidgets.limits.contrast import METHODS
+from kpwidgets.pupils.pupil import as_pupil
 
 
 def _selection(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -140,7 +140,7 @@ def _mask(arguments: argparse.Namespace) -> None:
 
 def _check_reduction(arguments: argparse.Namespace) -> None:
     """Raise, before the long work, the errors that need none of it."""
-    from kpwidgets.core.calibrate import Settings
+    from kpwidgets.calibration.calibrate import Settings
 
     Settings(beta=arguments.beta, companions=arguments.companions, max_sep_mas=arguments.max_sep)
     if not (arguments.calibrator or arguments.star) and arguments.method != "none":

@@ -10,8 +10,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from kpwidgets.core.data import KernelPhases
-from kpwidgets.core.errors import (
+from kpwidgets.base.errors import (
     InputError,
     check_choice,
     check_count,
@@ -19,14 +18,15 @@ from kpwidgets.core.errors import (
     collect_warnings,
     make_rng,
 )
-from kpwidgets.core.models import Companion
-from kpwidgets.core.recipe import made_by, recipe
+from kpwidgets.base.recipe import made_by, recipe
 from kpwidgets.instruments.presets import named_pupil
 from kpwidgets.io.catalogue import catalogue
 from kpwidgets.lkca15 import LKCA15_TABLE, simulated_lkca15
+from kpwidgets.phases.kernel_phases import KernelPhases
+from kpwidgets.phases.point_sources import Companion
 
 if TYPE_CHECKING:
-    from kpwidgets.core.image_set import ImageSets
+    from kpwidgets.extraction.image_set import ImageSets
 
 __all__ = [
     "LKCA15_TABLE",
@@ -86,9 +86,9 @@ def simulated_sets(
 
 @lru_cache(maxsize=4)
 def _simulated_sets(companion: Companion, seed: int) -> "ImageSets":
-    from kpwidgets.core.night import simulate_night
-    from kpwidgets.core.observation import Observation
     from kpwidgets.io.extract import extract
+    from kpwidgets.prediction.observation import Observation
+    from kpwidgets.prediction.simulate_night import simulate_night
 
     with collect_warnings():  # they stay in the sets' notes
         night = simulate_night(

@@ -5,7 +5,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from kpwidgets.core.errors import InputError
+from kpwidgets.base.errors import InputError
 
 _FIRST_NOTEBOOK = "01_tour.ipynb"
 _DEFAULT_FOLDER = "kpwidgets-tutorials"

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from kpwidgets.core.aberrations import Sinusoid
-from kpwidgets.core.frames import Frames
-from kpwidgets.core.models import Companion
-from kpwidgets.core.observation import Observation
+from kpwidgets.extraction.frames import Frames
+from kpwidgets.phases.point_sources import Companion
+from kpwidgets.prediction.aberrations import Sinusoid
+from kpwidgets.prediction.observation import Observation
 
 # Table 1 of Ireland 2013. Its first column is from Kraus & Ireland 2012, ApJ 745, 5.
 LKCA15_TABLE = {
@@ -36,7 +36,7 @@ def simulated_lkca15(companions: Any = LKCA15_TABLE["POISE"], *, seed: int = 0) 
     It uses Keck's 9-hole mask in Kp for 3.5 hours. By default the target has the three sources of
     the table's POISE column; give others, such as ``Ring.as_companions()``, or None.
     """
-    from kpwidgets.core.night import simulate_night
+    from kpwidgets.prediction.simulate_night import simulate_night
 
     return simulate_night(
         "keck-9",

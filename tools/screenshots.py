@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-sys.path.insert(0, str(ROOT / "tests"))
+sys.path.insert(0, str(ROOT / "tests" / "support"))
 from jupyterlab_driver import jupyterlab  # noqa: E402
 
 TWO_SOURCES = "kp.datasets.simulated_binary().inject(kp.Companion(170, 250, 5.3))"

@@ -14,9 +14,9 @@ from typing import Protocol
 
 import numpy as np
 
-from kpwidgets.core.frames import ROLES, to_sky_matrix
-from kpwidgets.core.pupil import Pupil
+from kpwidgets.extraction.frames import ROLES, to_sky_matrix
 from kpwidgets.instruments.presets import find_preset, named_pupil
+from kpwidgets.pupils.pupil import Pupil
 
 _MJD_ZERO = datetime(1858, 11, 17)
 _UM_IN = {

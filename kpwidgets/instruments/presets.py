@@ -5,10 +5,10 @@ from functools import cache
 from importlib.resources import files
 from typing import Any
 
-from kpwidgets.core.errors import check_choice
-from kpwidgets.core.pupil import Pupil
-from kpwidgets.core.recipe import made_by, recipe
-from kpwidgets.core.telescope import Filter, Telescope
+from kpwidgets.base.errors import check_choice
+from kpwidgets.base.recipe import made_by, recipe
+from kpwidgets.pupils.pupil import Pupil
+from kpwidgets.pupils.telescope import Filter, Telescope
 
 
 @cache

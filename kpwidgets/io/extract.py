@@ -12,19 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from kpwidgets.core.calibration_input import MAX_SETS
-from kpwidgets.core.errors import InputError, check_number, collect_warnings, warn
-from kpwidgets.core.extraction import extract_set
-from kpwidgets.core.frames import Frames
-from kpwidgets.core.image_set import ImageSet, ImageSets, check_alike
-from kpwidgets.core.parallel import map_in_order
-from kpwidgets.core.phase_runs import as_sets
-from kpwidgets.core.progress import progress_bar
-from kpwidgets.core.pupil import as_pupil
-from kpwidgets.core.recipe import made_by, recipe
-from kpwidgets.core.telescope import Filter
+from kpwidgets.base.errors import InputError, check_number, collect_warnings, warn
+from kpwidgets.base.jobs import map_in_order
+from kpwidgets.base.progress import progress_bar
+from kpwidgets.base.recipe import made_by, recipe
+from kpwidgets.calibration.night import MAX_SETS
+from kpwidgets.extraction.extract import extract_set
+from kpwidgets.extraction.frames import Frames
+from kpwidgets.extraction.image_set import ImageSet, ImageSets, check_alike
+from kpwidgets.extraction.imported_phases import as_sets
 from kpwidgets.io.files import as_paths
 from kpwidgets.io.selection import Selection, list_names
+from kpwidgets.pupils.pupil import as_pupil
+from kpwidgets.pupils.telescope import Filter
 
 Source = Frames | Path
 
@@ -63,9 +63,9 @@ def _overridden(frames: Frames, options: dict[str, Any]) -> Frames:
 
 def _read(path: Path, first: str, options: dict[str, Any]) -> Frames:
     """Read frames, and refuse a file of phases, since the set named `first` is of frames."""
-    from kpwidgets.io.frame_layout import holds_frames
-    from kpwidgets.io.phase_sets import holds_phases
-    from kpwidgets.io.read_frames import read_checked
+    from kpwidgets.io.frames.find import holds_frames
+    from kpwidgets.io.frames.read import read_checked
+    from kpwidgets.io.imported_phases import holds_phases
 
     def check(hdus: list[Any]) -> None:
         if not holds_frames(hdus) and holds_phases(path, options["pupil"] is not None):
@@ -127,7 +127,7 @@ def _hold_phases(sources: list[Source], pupil_given: bool) -> bool:
     """
     if not isinstance(sources[0], Path):
         return False
-    from kpwidgets.io.phase_sets import holds_phases
+    from kpwidgets.io.imported_phases import holds_phases
 
     if not holds_phases(sources[0], pupil_given):
         return False
@@ -141,7 +141,7 @@ def _from_phases(
     jobs: Iterable[tuple[Any, str, str | None]], selection: Selection, options: dict[str, Any]
 ) -> tuple[list[ImageSet], list[bytes]]:
     """Return the sets in files of phases, and a fingerprint of each file's values."""
-    from kpwidgets.io.phase_sets import read_runs
+    from kpwidgets.io.imported_phases import read_runs
 
     runs, fingerprints = [], []
     for path, name, role in jobs:

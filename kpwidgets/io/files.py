@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from kpwidgets.core.errors import InputError
+from kpwidgets.base.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from kpwidgets.core.blocks import Block, Snapshot
-from kpwidgets.core.data import KernelPhases
-from kpwidgets.core.errors import InputError
-from kpwidgets.core.result import plain
-from kpwidgets.core.sky import RAD_PER_MAS
-from kpwidgets.io.fits_file import header_number, header_text
+from kpwidgets.base.errors import InputError
+from kpwidgets.base.result import plain
+from kpwidgets.base.sky import RAD_PER_MAS
+from kpwidgets.io.fits.open import header_number, header_text
 from kpwidgets.io.selection import Selection, name_key
+from kpwidgets.phases.blocks import Block, Snapshot
+from kpwidgets.phases.kernel_phases import KernelPhases
 
 FORMAT = "implane"
 NORTH = {"up": "increasing", "down": "decreasing"}

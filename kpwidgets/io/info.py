@@ -4,21 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from kpwidgets.core.data import KernelPhases
-from kpwidgets.core.errors import InputError, counted
-from kpwidgets.core.result import plain
-from kpwidgets.core.sky import sep_and_pa
-from kpwidgets.io import phases_file
+from kpwidgets.base.errors import InputError, counted
+from kpwidgets.base.result import plain
+from kpwidgets.base.sky import sep_and_pa
+from kpwidgets.io import saved_phases as phases_file
 from kpwidgets.io.files import PathLike, as_paths
-from kpwidgets.io.fits_file import open_fits
-from kpwidgets.io.frame_layout import find_frames, holds_frames
+from kpwidgets.io.fits.open import open_fits
+from kpwidgets.io.frames.find import find_frames, holds_frames
+from kpwidgets.io.frames.read import assumptions, header_facts, missing_from
 from kpwidgets.io.implane import is_implane
-from kpwidgets.io.kpfits import describe_kpfits, has_kernel_phases, is_kpfits
-from kpwidgets.io.oifits import is_oifits
+from kpwidgets.io.kpfits.read import describe_kpfits, has_kernel_phases, is_kpfits
+from kpwidgets.io.oifits.read import is_oifits
 from kpwidgets.io.read import read, targets_in
-from kpwidgets.io.read_frames import assumptions, header_facts, missing_from
 from kpwidgets.io.selection import list_names
 from kpwidgets.io.text_info import describe_text, may_be_text
+from kpwidgets.phases.kernel_phases import KernelPhases
 
 
 def describe_calibration(data: KernelPhases) -> str:

@@ -8,14 +8,14 @@ from urllib.parse import quote, unquote_to_bytes
 
 import numpy as np
 
-from kpwidgets.core.errors import InputError, check_choice, warn
-from kpwidgets.core.layout import MAX_HOLES
-from kpwidgets.core.pupil import Pupil
-from kpwidgets.core.recipe import made_by, recipe
-from kpwidgets.core.telescope import Filter, Telescope
+from kpwidgets.base.errors import InputError, check_choice, warn
+from kpwidgets.base.recipe import made_by, recipe
 from kpwidgets.instruments.presets import find_preset, named_pupil, preset_names
 from kpwidgets.io.files import PathLike, as_paths, reading, writing
 from kpwidgets.io.text import parse_number, plain_lines, read_text, split_cells
+from kpwidgets.pupils.holes import MAX_HOLES
+from kpwidgets.pupils.pupil import Pupil
+from kpwidgets.pupils.telescope import Filter, Telescope
 
 VERSION = 1
 MAX_BYTES = 1_000_000

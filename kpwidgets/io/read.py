@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from kpwidgets.core.data import KernelPhases
-from kpwidgets.core.errors import InputError, check_choice, warn
-from kpwidgets.core.recipe import made_by, recipe
+from kpwidgets.base.errors import InputError, check_choice, warn
+from kpwidgets.base.recipe import made_by, recipe
 from kpwidgets.io.files import PathLike, as_paths
-from kpwidgets.io.fits_file import open_fits
-from kpwidgets.io.frame_layout import holds_frames
+from kpwidgets.io.fits.open import open_fits
+from kpwidgets.io.frames.find import holds_frames
 from kpwidgets.io.implane import NORTH, is_implane, read_implane
-from kpwidgets.io.kpfits import is_kpfits, kpfits_targets, read_kpfits
-from kpwidgets.io.oifits import is_oifits, read_oifits, target_names
-from kpwidgets.io.oifits_marks import is_listed_as_simulated
-from kpwidgets.io.phases_file import is_phases_file, read_phases
+from kpwidgets.io.kpfits.read import is_kpfits, kpfits_targets, read_kpfits
+from kpwidgets.io.oifits.provenance import is_listed_as_simulated
+from kpwidgets.io.oifits.read import is_oifits, read_oifits, target_names
+from kpwidgets.io.saved_phases import is_phases_file, read_phases
 from kpwidgets.io.selection import Selection, list_names, name_key
+from kpwidgets.phases.kernel_phases import KernelPhases
 
 
 def read(

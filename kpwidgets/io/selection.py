@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kpwidgets.core.errors import InputError, check_array
+from kpwidgets.base.errors import InputError, check_array
 
 
 def name_key(name: str) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kpwidgets.core.errors import InputError
+from kpwidgets.base.errors import InputError
 from kpwidgets.io.files import reading
 from kpwidgets.io.mask_table import read_mask
 from kpwidgets.io.text import parse_number, plain_lines, read_text

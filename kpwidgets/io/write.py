@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from kpwidgets.core.data import KernelPhases
-from kpwidgets.core.errors import InputError, check_choice, warn
-from kpwidgets.core.posterior import Posterior
+from kpwidgets.base.errors import InputError, check_choice, warn
+from kpwidgets.fitting.posterior import Posterior
 from kpwidgets.io.files import FileError, PathLike, check_writable, writing
-from kpwidgets.io.phases_file import phases_hdus
+from kpwidgets.io.kpfits.write import write_kpfits
+from kpwidgets.io.oifits.write import write_oifits
+from kpwidgets.io.saved_phases import phases_hdus
 from kpwidgets.io.write_chain import write_chain
-from kpwidgets.io.write_kpfits import write_kpfits
-from kpwidgets.io.write_oifits import write_oifits
+from kpwidgets.phases.kernel_phases import KernelPhases
 
 FORMATS = ("kpwidgets", "oifits", "kpfits", "npz")
 

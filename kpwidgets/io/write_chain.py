@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kpwidgets.core.posterior import Posterior
+from kpwidgets.fitting.posterior import Posterior
 
 FORMAT = "kpwidgets chain"
 VERSION = 1

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from astropy.io import fits
 
-from kpwidgets.core.errors import InputError
-from kpwidgets.core.sky_image import SkyImage
+from kpwidgets.base.errors import InputError
+from kpwidgets.imaging.sky_image import SkyImage
 from kpwidgets.io.files import PathLike, as_paths, writing
-from kpwidgets.io.write_frames import _NOTE_WIDTH, _add, _ascii
+from kpwidgets.io.frames.write import _NOTE_WIDTH, _add, _ascii
 
 FORMAT = "kpwidgets image"
 VERSION = 1

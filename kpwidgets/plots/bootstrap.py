@@ -2,8 +2,8 @@
 
 from matplotlib.axes import Axes
 
-from kpwidgets.core.bootstrap import Bootstrap
-from kpwidgets.core.sky import offsets_mas
+from kpwidgets.base.sky import offsets_mas
+from kpwidgets.limits.bootstrap import Bootstrap
 from kpwidgets.plots.common import axes_or_new, literal
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from kpwidgets.core.budget import ErrorBudget
 from kpwidgets.plots.common import BLUE, GREY, ORANGE, axes_or_new, literal
+from kpwidgets.prediction.budget import ErrorBudget
 
 KIND_COLOURS = {"random": BLUE, "static": GREY, "calibration": ORANGE}
 

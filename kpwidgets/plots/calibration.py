@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from kpwidgets.core.calibrator_check import CalibratorCheck
-from kpwidgets.core.data import KernelPhases
-from kpwidgets.core.errors import InputError
-from kpwidgets.core.image_set import ImageSet
-from kpwidgets.core.survival import Survival
+from kpwidgets.base.errors import InputError
+from kpwidgets.calibration.check import CalibratorCheck
+from kpwidgets.extraction.image_set import ImageSet
+from kpwidgets.limits.signal_survival import Survival
+from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.plots.common import BLUE, GREEN, GREY, OLIVE, ORANGE, PINK, axes_or_new, literal
 
 METHOD_NAMES = {

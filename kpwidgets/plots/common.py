@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Wedge
 from scipy import ndimage
 
-from kpwidgets.core.errors import check_choice
-from kpwidgets.core.result import printable
+from kpwidgets.base.errors import check_choice
+from kpwidgets.base.result import printable
 
 # Distinct for colour-blind readers, and legible on white and on black.
 COLOURS = ("#2b8cd6", "#e8710a", "#1aa37a", "#cc6fa8", "#b59b00", "#8c8c8c")

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from kpwidgets.core.data import KernelPhases
-from kpwidgets.core.fit import CompanionFit
-from kpwidgets.core.posterior import Posterior
+from kpwidgets.fitting.companions import CompanionFit
+from kpwidgets.fitting.posterior import Posterior
+from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.plots.common import (
     BLUE,
     GREY,

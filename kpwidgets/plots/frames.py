@@ -5,8 +5,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
-from kpwidgets.core.errors import check_count
-from kpwidgets.core.frames import Frames
+from kpwidgets.base.errors import check_count
+from kpwidgets.extraction.frames import Frames
 from kpwidgets.plots.common import GREEN, MAP_COLOURS, axes_or_new, literal
 
 

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.patches import Circle
 
-from kpwidgets.core.errors import check_choice
-from kpwidgets.core.models import as_companions
-from kpwidgets.core.sky_image import SkyImage
+from kpwidgets.base.errors import check_choice
+from kpwidgets.imaging.sky_image import SkyImage
+from kpwidgets.phases.point_sources import as_companions
 from kpwidgets.plots.common import MAP_COLOURS, axes_or_new, literal, mark_companions, show_sky
 
 STRETCHES = {"linear": 1.0, "sqrt": 0.5}

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from kpwidgets.core.errors import check_positive
-from kpwidgets.core.limits import ContrastCurve
+from kpwidgets.base.errors import check_positive
+from kpwidgets.limits.contrast import ContrastCurve
 from kpwidgets.plots.common import (
     COLOURS,
     LIMIT_COLOURS,

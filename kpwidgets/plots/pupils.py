@@ -8,8 +8,8 @@ from matplotlib.collections import EllipseCollection, PolyCollection
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 
-from kpwidgets.core.pupil import Pupil, as_pupil
 from kpwidgets.plots.common import BLUE, GREY, ORANGE, axes_or_new, literal
+from kpwidgets.pupils.pupil import Pupil, as_pupil
 
 FAULT = "#e0364b"
 

@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError, Executor, Future
 from contextlib import suppress
 from typing import Any
 
-from kpwidgets.core.errors import collect_warnings
+from kpwidgets.base.errors import collect_warnings
 
 _REPORT_INTERVAL_S = 0.15
 _CALM_S = 0.25  # with no new request, before an errand begins: it would slow a drag

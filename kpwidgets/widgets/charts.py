@@ -12,7 +12,7 @@ from matplotlib.colors import to_hex
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from kpwidgets.core.result import escape
+from kpwidgets.base.result import escape
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # it warns as it is imported

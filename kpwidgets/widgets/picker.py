@@ -9,9 +9,9 @@ from typing import Any
 
 import ipywidgets
 
-from kpwidgets.core.errors import InputError, collect_warnings, warn
+from kpwidgets.base.errors import InputError, collect_warnings, warn
 from kpwidgets.io.files import writing
-from kpwidgets.io.fits_file import header_text, named, open_fits
+from kpwidgets.io.fits.open import header_text, named, open_fits
 from kpwidgets.io.read import read, targets_in
 from kpwidgets.widgets.view import View, control, row, show
 

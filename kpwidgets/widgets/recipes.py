@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import kpwidgets as kp
-from kpwidgets.core.errors import InputError
-from kpwidgets.core.recipe import recipe_of
+from kpwidgets.base.errors import InputError
+from kpwidgets.base.recipe import recipe_of
 from kpwidgets.widgets.checksums import TAKE_PATHS, checksum
 
 # Calls whose first argument is the object that they are called on.

@@ -13,8 +13,8 @@ import ipywidgets
 import numpy as np
 import traitlets
 
-from kpwidgets.core.errors import InputError, collect_warnings
-from kpwidgets.core.result import escape
+from kpwidgets.base.errors import InputError, collect_warnings
+from kpwidgets.base.result import escape
 from kpwidgets.plots.common import GREY, figure_bytes
 from kpwidgets.widgets.state import State
 

@@ -20,8 +20,8 @@ def search(path, max_sep_mas):
 
 
 def limits(path, max_sep_mas, n_steps, sigma):
-    from kpwidgets.core.limits import ratio_limits
-    from kpwidgets.core.models import Scene
+    from kpwidgets.limits.contrast import ratio_limits
+    from kpwidgets.phases.point_sources import Scene
 
     data, axis_mas = kp.read(path), np.linspace(-max_sep_mas, max_sep_mas, n_steps)
     offsets_mas = np.stack(np.meshgrid(axis_mas, axis_mas, indexing="ij"), axis=-1).reshape(-1, 2)

@@ -1,0 +1,64 @@
+"""Run many independent jobs, here or on any executor, with the same results."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future
+from functools import partial
+from typing import TypeVar
+
+from kpwidgets.base.errors import InputError
+
+Job = TypeVar("Job")
+Outcome = TypeVar("Outcome")
+
+_MOST_IN_FLIGHT = 256
+
+
+def map_in_order(
+    work: Callable[[Job], Outcome],
+    jobs: Iterable[Job],
+    executor: Executor | None,
+    if_lost: Callable[[Job, Exception], Outcome] | None = None,
+) -> Iterator[Outcome]:
+    """Yield each job's outcome in turn. An error or an interrupt cancels what has not begun.
+
+    If `if_lost` is given, it supplies the outcome of a job that the executor fails to finish.
+    """
+    if executor is None:
+        yield from map(work, jobs)
+        return
+    if hasattr(executor, "get_executor"):  # a dask Client
+        executor = executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise InputError(f"executor must be a concurrent.futures.Executor; got {executor!r}.")
+    waiting: deque[tuple[Job, Future[Outcome]]] = deque()
+
+    def oldest() -> Outcome:
+        job, future = waiting.popleft()
+        try:
+            return future.result()
+        except Exception as error:
+            if if_lost is None:
+                raise
+            return if_lost(job, error)
+
+    try:
+        for job in jobs:
+            # As one callable, since dask would take apart and rebuild the arguments.
+            waiting.append((job, _submit(executor, partial(work, job))))
+            if len(waiting) >= _MOST_IN_FLIGHT:
+                yield oldest()
+        while waiting:
+            yield oldest()
+    finally:
+        for _, future in waiting:
+            future.cancel()
+
+
+def _submit(executor: Executor, work: Callable[[], Outcome]) -> Future[Outcome]:
+    try:
+        return executor.submit(work)
+    except BrokenExecutor as error:
+        failed: Future[Outcome] = Future()
+        failed.set_exception(error)
+        return failed

@@ -1,0 +1,183 @@
+"""Open a FITS file, gzipped or not, after checking that it is whole and of a sane size.
+
+astropy opens a cut-off file with only a warning, and believes whatever size a header claims.
+"""
+
+import gzip
+import math
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
+
+from kpwidgets.base.errors import InputError
+from kpwidgets.io.files import reading
+
+MAX_FILE_BYTES = 8 * 2**30
+MAX_UNPACKED_BYTES = 2 * 2**30
+MAX_HEADER_CARDS = 100_000
+MAX_HDUS = 20_000
+_RECORD_BYTES, _CARD_BYTES = 2880, 80
+_SIZE_KEYWORDS = (b"BITPIX", b"NAXIS", b"PCOUNT", b"GCOUNT", b"TFIELDS")
+_CUT_OFF = "The file is cut off {}. Copy or download it again."
+
+
+@contextmanager
+def open_fits(path: Path) -> Iterator[list[Any]]:
+    """Yield the file's HDUs. Any failure, in the caller's block too, becomes an `InputError`."""
+    with reading(path), ExitStack() as stack, warnings.catch_warnings():
+        warnings.simplefilter("ignore", AstropyWarning)
+        stream: IO[bytes] = stack.enter_context(path.open("rb"))
+        if stream.read(2) == b"\x1f\x8b":
+            unpacked = stack.enter_context(tempfile.TemporaryDirectory())
+            stream = stack.enter_context(_unpack(path, Path(unpacked)).open("rb"))
+        n_hdus = _count_hdus(stream)
+        stream.seek(0)
+        hdus = stack.enter_context(
+            fits.open(stream, memmap=False, ignore_missing_end=True, ignore_missing_simple=True)
+        )
+        listed = [hdus[number] for number in range(n_hdus)]
+        _check_tiled(listed)
+        yield listed
+
+
+def _check_tiled(hdus: list[Any]) -> None:
+    """Refuse a tile-compressed image, however small on disk, that would unpack to too much."""
+    for number, hdu in enumerate(hdus):
+        if isinstance(hdu, fits.CompImageHDU):
+            size = math.prod(hdu.shape) * abs(hdu.header["BITPIX"]) // 8
+            if size > MAX_UNPACKED_BYTES:
+                raise InputError(
+                    f"HDU {number} claims to unpack to {size / 2**30:,.1f} GiB, beyond the limit "
+                    f"of {MAX_UNPACKED_BYTES >> 30} GiB. The header is damaged, or the file must "
+                    "be split."
+                )
+
+
+def _unpack(path: Path, folder: Path) -> Path:
+    try:
+        with gzip.open(path) as packed:
+            # Measure first, so that a bomb fills neither memory nor disk.
+            while packed.read(2**22):
+                if packed.tell() > MAX_UNPACKED_BYTES:
+                    raise InputError(
+                        f"The file unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} "
+                        "GiB. If it really is that large, unpack it yourself first."
+                    )
+            packed.seek(0)
+            with (folder / "unpacked").open("wb") as unpacked:
+                shutil.copyfileobj(packed, unpacked)
+    except EOFError:
+        raise InputError(_CUT_OFF.format("inside its gzip stream")) from None
+    return folder / "unpacked"
+
+
+def _count_hdus(stream: IO[bytes]) -> int:
+    length = stream.seek(0, 2)
+    stream.seek(0)
+    start = stream.read(_CARD_BYTES)
+    if not start.startswith(b"SIMPLE"):
+        hint = "Give an OIFITS or other FITS file."
+        if start.startswith(b"version https://git-lfs"):
+            hint = "It is a Git LFS pointer: fetch the real file with `git lfs pull`."
+        elif start.lstrip().lower().startswith((b"<!doctype", b"<html")):
+            hint = "It is a web page: download the raw file instead."
+        raise InputError(f"This is not a FITS file. {hint}")
+    position = 0
+    for number in range(MAX_HDUS):
+        stream.seek(position)
+        # Some instruments leave stray bytes after the last HDU.
+        if number and not (position < length and b"XTENSION".startswith(stream.read(8))):
+            return number
+        stream.seek(position)
+        size = _data_bytes(_size_keywords(stream, number))
+        if size > MAX_FILE_BYTES:
+            raise InputError(
+                f"HDU {number} claims {size / 2**30:,.0f} GiB, beyond the limit of "
+                f"{MAX_FILE_BYTES >> 30} GiB. The header is damaged, or the file must be split."
+            )
+        if stream.tell() + size > length:
+            missing = stream.tell() + size - length
+            raise InputError(_CUT_OFF.format(f"in HDU {number}, {missing:,} bytes short"))
+        position = stream.tell() + -(-size // _RECORD_BYTES) * _RECORD_BYTES
+    raise InputError(f"The file has more than the limit of {MAX_HDUS:,} HDUs. Split it up.")
+
+
+def _size_keywords(stream: IO[bytes], number: int) -> dict[str, int]:
+    """Read one header, and return the keywords that set the size of its data."""
+    found: dict[str, int] = {}
+    for _ in range(MAX_HEADER_CARDS * _CARD_BYTES // _RECORD_BYTES):
+        record = stream.read(_RECORD_BYTES)
+        if len(record) < _RECORD_BYTES:
+            raise InputError(_CUT_OFF.format(f"in the header of HDU {number}"))
+        for first in range(0, _RECORD_BYTES, _CARD_BYTES):
+            keyword = record[first : first + 8].rstrip(b" \0")
+            if keyword == b"END":
+                return found
+            if keyword.startswith(_SIZE_KEYWORDS):
+                value = record[first + 9 : first + _CARD_BYTES].partition(b"/")[0]
+                found.setdefault(keyword.decode(), int(value))
+    raise InputError(
+        f"The header of HDU {number} has no end within the limit of {MAX_HEADER_CARDS:,} cards. "
+        "The file is damaged: copy it again."
+    )
+
+
+def _data_bytes(keywords: dict[str, int]) -> int:
+    n_axes = keywords["NAXIS"]
+    counts = [value for name, value in keywords.items() if name != "BITPIX"]
+    if n_axes > 999 or keywords.get("TFIELDS", 0) > 999 or min(counts) < 0:
+        raise InputError("A header states an impossible size. The file is damaged: copy it again.")
+    n_values = math.prod(keywords[f"NAXIS{axis + 1}"] for axis in range(n_axes)) if n_axes else 0
+    n_values = keywords.get("GCOUNT", 1) * (keywords.get("PCOUNT", 0) + n_values)
+    return abs(keywords["BITPIX"]) // 8 * n_values
+
+
+def hdu_name(hdu: Any) -> str:
+    """Return an HDU's name in capitals."""
+    return header_text(hdu.header, "EXTNAME").upper()
+
+
+def named(hdus: list[Any], name: str) -> list[Any]:
+    """Return the HDUs of this name."""
+    return [hdu for hdu in hdus if hdu_name(hdu) == name]
+
+
+def header_text(header: Any, *keywords: str) -> str:
+    """Return the first of the keywords that has a readable value, as text, or ''."""
+    for keyword in keywords:
+        try:
+            value = header.get(keyword)
+        except fits.VerifyError:
+            continue
+        if isinstance(value, str | int | float) and str(value).strip():
+            return str(value).strip()
+    return ""
+
+
+def header_number(header: Any, *keywords: str) -> float | None:
+    """Return the first of the keywords that holds a finite number, even as text, or None."""
+    for keyword in keywords:
+        try:
+            value = float(header_text(header, keyword))
+        except ValueError:
+            continue
+        if math.isfinite(value):
+            return value
+    return None
+
+
+def check_version(found: float | None, known: int) -> None:
+    """Refuse a file of ours whose format has a version that this code does not know."""
+    if found is None or found not in range(1, known + 1):
+        stated = "states no version" if found is None else f"is of version {found:g}"
+        raise InputError(
+            f"The file {stated} of its format (KPVERS), and this kpwidgets reads up to version "
+            f"{known}. Upgrade kpwidgets, or write the file anew."
+        )

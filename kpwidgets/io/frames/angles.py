@@ -1,0 +1,84 @@
+"""The one sky angle of a cube during which the sky turns."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kpwidgets.base.sky import RAD_PER_MAS
+from kpwidgets.extraction.frames import Frames, to_sky_matrix
+from kpwidgets.instruments.headers import Facts
+from kpwidgets.io.fits.open import hdu_name
+from kpwidgets.io.frames.find import Layout
+
+_SLACK_DEG = 2.0
+_SMEAR_TURNS = 0.175  # a fringe that moves this far loses 5% of its contrast
+_ROUND_TURNS_DEG = (2, 5, 10, 20, 50)
+
+
+def turned_to(to_sky: np.ndarray | None, pa_deg: float) -> np.ndarray:
+    """Return `to_sky` with +y at another angle. Its handedness and its pixels' shape stay."""
+    to_sky = to_sky_matrix(0) if to_sky is None else to_sky
+    return to_sky_matrix(pa_deg) @ to_sky_matrix(_pa_deg(to_sky)) @ to_sky
+
+
+def _pa_deg(to_sky: np.ndarray) -> float:
+    return math.degrees(math.atan2(*to_sky[:, 1]))
+
+
+def _listed(hdus: list[Any], n_frames: int, *names: str) -> np.ndarray | None:
+    """Return an angle for each frame, unwrapped, from an extension or a column of these names."""
+    for hdu in hdus[1:]:
+        if getattr(hdu, "is_image", False):
+            found = [hdu.data] if hdu_name(hdu) in names and hdu.shape == (n_frames,) else []
+        elif hdu.header.get("NAXIS2") == n_frames and hasattr(hdu, "columns"):
+            found = [hdu.data[name] for name in hdu.columns.names if name.upper() in names]
+        else:
+            continue
+        for values in found:
+            if values.ndim == 1 and values.dtype.kind in "fiu" and np.isfinite(values).all():
+                return np.unwrap(values.astype(float), period=360)
+    return None
+
+
+def with_listed_angles(facts: Facts, hdus: list[Any], layout: Layout) -> Facts:
+    """Return the facts at the mean of the frames' own angles, where the file lists them."""
+    n_frames, cards = layout.shape[0], layout.cards
+    if n_frames < 2:
+        return facts
+    stated_deg = None if facts.to_sky is None else _pa_deg(facts.to_sky)
+    if (angles_deg := _listed(hdus, n_frames, "DETPA", "PA")) is not None:
+        angles_deg += facts.zero_point_deg or 0
+    elif (angles_deg := _listed(hdus, n_frames, "PARANG")) is not None:
+        if cards.text("ROTMODE").lower() == "position angle":
+            return facts
+        parallactic_deg = cards.number("PARANG")
+        if stated_deg is None or parallactic_deg is None:
+            return replace(facts, turn_deg=float(np.ptp(angles_deg)))
+        angles_deg += stated_deg - parallactic_deg
+    else:
+        return facts
+    mean_deg, turn_deg = float(angles_deg.mean()), float(np.ptp(angles_deg))
+    if stated_deg is not None and (
+        abs(math.remainder(mean_deg - stated_deg, 360)) > turn_deg + _SLACK_DEG
+    ):
+        doubt = "The file's list of angles disagrees with its header, and is not used."
+        return replace(facts, doubts=(*facts.doubts, ("to_sky", doubt)))
+    return Facts(to_sky=turned_to(facts.to_sky, mean_deg), turn_deg=turn_deg).over(facts)
+
+
+def smearing(frames: Frames, turn_deg: float | None) -> tuple[str, ...]:
+    """Return a note if the sky's turn smears the fringes of a companion in the inner field."""
+    # Round figures let the files of a night share a warning.
+    least_deg = max((t for t in _ROUND_TURNS_DEG if t < abs(turn_deg or 0)), default=0)
+    if not least_deg:
+        return ()
+    longest_m = float(np.hypot(*frames.pupil.baselines_m.T).max())
+    resolution_mas = frames.filter.wavelength_um * 1e-6 / longest_m / RAD_PER_MAS
+    sep_mas = _SMEAR_TURNS * resolution_mas / math.radians(least_deg)
+    return (
+        f"The sky turns by over {least_deg}° during these frames, which get one angle. That "
+        f"weakens the finest fringe of a companion at {sep_mas:.0f} mas by over 5%, and more "
+        "further out. Split the file.",
+    )

@@ -1,0 +1,185 @@
+"""Write image sets as FITS cubes with a celestial WCS. `docs/simulator.md` lists the keywords."""
+
+import json
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from kpwidgets.base.errors import InputError
+from kpwidgets.base.result import plain
+from kpwidgets.extraction.frames import Frames
+from kpwidgets.io.files import FileError, PathLike, as_paths, check_writable, writing
+from kpwidgets.pupils.pupil import Pupil
+
+FORMAT = "kpwidgets frames"
+VERSION = 1
+
+# The bits that JWST uses for the same faults.
+DO_NOT_USE = 1
+SATURATED = 2
+
+# A COMMENT card holds 72 characters. An & in the last place continues the note.
+_NOTE_WIDTH = 71
+
+TELESCOPE_KEYWORDS = {
+    "name": "TELNAME",
+    "diameter_m": "TELDIAM",
+    "obstruction_m": "TELOBSTR",
+    "segment_rings": "SEGRINGS",
+    "segment_pitch_m": "SEGPITCH",
+    "segment_gap_m": "SEGGAP",
+    "n_spiders": "NSPIDERS",
+    "spider_width_m": "SPIDERW",
+    "angle_deg": "TELANGLE",
+}
+
+
+def _ascii(text: str) -> str:
+    escaped = text.encode("unicode_escape").decode("ascii")
+    # astropy ends a card's text at a quote before a slash, and takes a last & for a continuation.
+    return re.sub(r"'(?= */)|&$", lambda sign: rf"\x{ord(sign[0]):02x}", escaped)
+
+
+def from_ascii(text: str) -> str:
+    """Undo the escapes in a card's text."""
+    try:
+        return text.encode("ascii").decode("unicode_escape")
+    except UnicodeError:  # another program has edited the card
+        return text
+
+
+def notes_in(header: fits.Header) -> list[str]:
+    """Return the notes that a header's COMMENT cards hold."""
+    notes = [""]
+    for line in map(str, header.get("COMMENT", ())):
+        goes_on = line[_NOTE_WIDTH:] == "&"
+        notes[-1] += line[:_NOTE_WIDTH] if goes_on else line
+        notes += [""] * (not goes_on)
+    return [from_ascii(note) for note in notes if note]
+
+
+def _add(header: fits.Header, keyword: str, value: Any, comment: str = "") -> None:
+    """Add a card, unless its value is unknown."""
+    if isinstance(value, str):
+        value = _ascii(value)
+        if value:
+            header[keyword] = value, comment if len(value) + len(comment) < 55 else ""
+    elif value is not None and math.isfinite(value):
+        header[keyword] = value, comment
+
+
+def _describe(header: fits.Header, frames: Frames) -> None:
+    for card in (
+        ("KPFORMAT", FORMAT),
+        ("KPVERS", VERSION, "version of the format"),
+        ("SIMULATE", bool(frames.simulated), "T if these frames are simulated"),
+        ("OBJECT", frames.star),
+        ("SETNAME", frames.name),
+        ("ROLE", frames.role, "target or calibrator"),
+        ("PUPIL", frames.pupil.name),
+        ("FILTER", frames.filter.name),
+        ("WAVELEN", frames.filter.wavelength_um, "[um] centre of the filter"),
+        ("BANDWID", frames.filter.bandwidth_um, "[um] full width of the filter"),
+        ("PIXSCALE", frames.pixel_scale_mas, "[mas] side of a pixel"),
+        ("MJD-AVG", frames.mjd, "[d] middle of the set"),
+        ("AIRMASS", frames.airmass),
+        ("RA", frames.ra_deg, "[deg]"),
+        ("DEC", frames.dec_deg, "[deg]"),
+        ("SATURATE", frames.saturation, "pixels at or above it are bad"),
+    ):
+        _add(header, *card)
+    for note in map(_ascii, frames.notes):
+        for first in range(0, len(note), _NOTE_WIDTH):
+            last = first + _NOTE_WIDTH
+            header.add_comment(note[first:last] + "&" * (last < len(note)))
+
+
+def _add_wcs(header: fits.Header, frames: Frames) -> None:
+    place_deg = np.nan_to_num([frames.ra_deg, frames.dec_deg])
+    for axis, kind in enumerate(("RA---TAN", "DEC--TAN"), 1):
+        header[f"CTYPE{axis}"], header[f"CUNIT{axis}"] = kind, "deg"
+        header[f"CRPIX{axis}"] = frames.centre[axis - 1] + 1.0
+        header[f"CRVAL{axis}"] = place_deg[axis - 1]
+    for (row, column), step in np.ndenumerate(frames.to_sky * frames.pixel_scale_mas / 3.6e6):
+        header[f"CD{row + 1}_{column + 1}"] = step
+    header["CD3_3"] = 1.0, "the third axis counts frames"
+    header["LONPOLE"] = 180.0
+
+
+def _quality(frames: Frames) -> fits.ImageHDU:
+    saturated = frames.images >= frames.saturation
+    bad = saturated | ~np.isfinite(frames.images)
+    if frames.bad is not None:
+        bad |= np.asarray(frames.bad, dtype=bool)
+    return fits.ImageHDU(bad * np.uint8(DO_NOT_USE) | saturated * np.uint8(SATURATED), name="DQ")
+
+
+def _pupil_table(pupil: Pupil) -> fits.BinTableHDU:
+    values = {"x": pupil.holes_m[:, 0], "y": pupil.holes_m[:, 1], "diameter": pupil.diameter_m}
+    columns = [fits.Column(name, "D", "m", array=array) for name, array in values.items()]
+    table = fits.BinTableHDU.from_columns(columns, name="PUPIL")
+    _add(table.header, "SHAPE", pupil.shape, "of each hole")
+    _add(table.header, "HOLEANG", pupil.angle_deg, "[deg] turns each hexagon")
+    _add(table.header, "PITCH", pupil.pitch_m, "[m] step of the sampling grid")
+    for field, keyword in TELESCOPE_KEYWORDS.items() if pupil.telescope else ():
+        _add(table.header, keyword, getattr(pupil.telescope, field), field)
+    about = {name: getattr(pupil, name) for name in ("pixel_scale_mas", "source", "notes")}
+    about["filters"] = [astuple(band) for band in pupil.filters]
+    _add(table.header, "ABOUT", json.dumps(plain(about)))
+    return table
+
+
+def _write(frames: Frames, path: Path, overwrite: bool) -> Path:
+    primary = fits.PrimaryHDU(frames.images)
+    _describe(primary.header, frames)
+    _add_wcs(primary.header, frames)
+    hdus = fits.HDUList([primary, _quality(frames)])
+    if (frames.pupil._recipe or {}).get("call") != "Pupil.named":
+        hdus.append(_pupil_table(frames.pupil))
+    with writing(path, overwrite) as scratch:
+        hdus.writeto(scratch)
+    return path
+
+
+def write_frames(
+    frames: Frames | Iterable[Frames], path: PathLike, overwrite: bool = False
+) -> list[Path]:
+    """Write each image set as a FITS cube, with a celestial WCS and its pixels' flags.
+
+    Parameters
+    ----------
+    frames : Frames, or several
+    path : path
+        The file for one `Frames`. For several it is a folder, made if need be, that gets
+        ``001_calibrator.fits``, ``002_target.fits`` and so on.
+    overwrite : bool
+        Without it, nothing is written if any of the files exists.
+
+    Returns
+    -------
+    list of Path
+        The files written, in the order of `frames`.
+    """
+    (place,) = as_paths([path])
+    if isinstance(frames, Frames) and not place.is_dir():
+        return [_write(frames, place, overwrite)]
+    sets = list(frames) if isinstance(frames, Iterable) else [frames]
+    if not sets or not all(isinstance(each, Frames) for each in sets):
+        raise InputError("Give Frames or a list of them, as from simulate or simulate_night.")
+    if not place.is_dir() and place.suffix.lower() in (".fits", ".fit", ".gz"):
+        raise FileError(f"{place}: Each set gets a file of its own. Give the name of a folder.")
+    try:
+        place.mkdir(exist_ok=True)
+    except OSError as error:
+        raise FileError(
+            f"{place}: Cannot make the folder ({error.strerror}). Choose another place."
+        ) from error
+    names = [f"{number:03d}_{each.role}.fits" for number, each in enumerate(sets, 1)]
+    paths = [check_writable(place / name, overwrite) for name in names]
+    return [_write(each, target, overwrite) for each, target in zip(sets, paths, strict=True)]
