@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from kpwidgets.fitting.companions import Evidence, Rival
     from kpwidgets.fitting.detection_map import DetectionMap
     from kpwidgets.fitting.model_fit import ModelFit, fit_model
-    from kpwidgets.fitting.ring import Ring, fit_ring
+    from kpwidgets.fitting.ring import fit_ring
     from kpwidgets.imaging.maxent import maxent
     from kpwidgets.imaging.sky_image import SkyImage
     from kpwidgets.io.extract import extract
@@ -35,12 +35,13 @@ if TYPE_CHECKING:
     from kpwidgets.io.frames.write import write_frames
     from kpwidgets.io.mask_table import write_mask
     from kpwidgets.io.read import read
-    from kpwidgets.io.results import write_table
+    from kpwidgets.io.results import write_image, write_table
     from kpwidgets.io.write import write
-    from kpwidgets.io.write_image import write_image
     from kpwidgets.limits.bootstrap import Bootstrap, bootstrap
+    from kpwidgets.limits.comparison import Trial
     from kpwidgets.limits.signal_survival import Survival, signal_survival
     from kpwidgets.phases.blocks import Block, Snapshot
+    from kpwidgets.phases.ring import Ring
     from kpwidgets.prediction.aberrations import Kolmogorov, Sinusoid
     from kpwidgets.prediction.budget import ErrorBudget, Term, error_budget
     from kpwidgets.prediction.mask_search import optimise_mask
@@ -51,7 +52,6 @@ if TYPE_CHECKING:
     from kpwidgets.widgets.explorer.view import ContrastExplorer
     from kpwidgets.widgets.fitter.view import CompanionFitter
     from kpwidgets.widgets.imager.view import ImageExplorer
-    from kpwidgets.widgets.selector.comparison import Trial
     from kpwidgets.widgets.selector.view import CalibratorSelector
     from kpwidgets.widgets.workbench.view import Workbench
 
@@ -139,7 +139,7 @@ _LAZY = {
     "Survey": "surveys",
     "Survival": "limits.signal_survival",
     "Term": "prediction.budget",
-    "Trial": "widgets.selector.comparison",
+    "Trial": "limits.comparison",
     "CalibratorSelector": "widgets.selector.view",
     "CompanionFitter": "widgets.fitter.view",
     "ContrastExplorer": "widgets.explorer.view",
@@ -150,7 +150,7 @@ _LAZY = {
     "Kolmogorov": "prediction.aberrations",
     "MaskDesigner": "widgets.designer.view",
     "ModelFit": "fitting.model_fit",
-    "Ring": "fitting.ring",
+    "Ring": "phases.ring",
     "Sinusoid": "prediction.aberrations",
     "SkyImage": "imaging.sky_image",
     "Workbench": "widgets.workbench.view",
@@ -172,7 +172,7 @@ _LAZY = {
     "survey": "surveys",
     "write": "io.write",
     "write_frames": "io.frames.write",
-    "write_image": "io.write_image",
+    "write_image": "io.results",
     "write_mask": "io.mask_table",
     "write_table": "io.results",
 }

@@ -22,8 +22,7 @@ from kpwidgets.base.errors import (
     counted,
     warn,
 )
-from kpwidgets.base.jobs import map_in_order
-from kpwidgets.base.progress import progress_bar
+from kpwidgets.base.jobs import map_in_order, progress_bar
 from kpwidgets.base.result import Result, plain
 from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, fit_companions
 from kpwidgets.io.files import as_paths

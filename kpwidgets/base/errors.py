@@ -14,6 +14,7 @@ import numpy as np
 
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+PathLike = str | os.PathLike[str]
 
 
 class InputError(ValueError):

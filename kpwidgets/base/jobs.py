@@ -1,4 +1,4 @@
-"""Run many independent jobs, here or on any executor, with the same results."""
+"""Run many independent jobs, here or on any executor, and show the progress of long work."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -12,6 +12,7 @@ Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
 _MOST_IN_FLIGHT = 256
+Item = TypeVar("Item")
 
 
 def map_in_order(
@@ -62,3 +63,12 @@ def _submit(executor: Executor, work: Callable[[], Outcome]) -> Future[Outcome]:
         failed: Future[Outcome] = Future()
         failed.set_exception(error)
         return failed
+
+
+def progress_bar(items: Iterable[Item], what: str, total: int | None, show: bool) -> Iterable[Item]:
+    """Wrap `items` in a bar that appears only if the work takes more than a second."""
+    if not show:
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, desc=what, total=total, delay=1, leave=False)

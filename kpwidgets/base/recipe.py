@@ -3,9 +3,15 @@
 They let a widget write `code()` for, and restore, the data that it was given.
 """
 
+import inspect
+import secrets
+from collections.abc import Callable
 from dataclasses import MISSING, fields
 from typing import Any, TypeVar
 
+import numpy as np
+
+from kpwidgets.base.errors import make_rng
 from kpwidgets.base.result import plain
 
 Recipe = dict[str, Any]
@@ -45,3 +51,22 @@ def recipe_from_fields(made: Any) -> Recipe:
         if entry.init and (entry.default is MISSING or plain(value) != plain(entry.default)):
             given[entry.name] = value
     return recipe(type(made).__name__, **given)
+
+
+def call_recipe(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Recipe:
+    """Record a call, leaving out the keywords that are at their defaults."""
+    parameters = inspect.signature(function).parameters
+    changed = {
+        name: value
+        for name, value in kwargs.items()
+        if name == "seed" or recipe_of(value) != recipe_of(parameters[name].default)
+    }
+    return recipe(function.__name__, *args, **changed)
+
+
+def fixed_seed(seed: Any) -> int:
+    """Return a whole number for any seed, so that a recipe can repeat the draw."""
+    if seed is None:
+        return secrets.randbits(32)
+    rng = make_rng(seed)
+    return int(seed) if isinstance(seed, int | np.integer) else int(rng.integers(2**32))

@@ -1,5 +1,7 @@
 """Angles and sky conventions: x east, y north, position angle from north through east."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -38,3 +40,9 @@ def dmag_of(flux_ratio: ArrayLike) -> np.ndarray:
 def flux_ratio_of(dmag: ArrayLike) -> np.ndarray:
     """Return the flux ratio, companion over star."""
     return 10 ** (-0.4 * np.asarray(dmag, dtype=float))
+
+
+def to_sky_matrix(pa_deg: float) -> np.ndarray:
+    """Return the matrix from (x, y) to (east, north), with +y at `pa_deg` and east to its left."""
+    cos, sin = math.cos(math.radians(pa_deg)), math.sin(math.radians(pa_deg))
+    return np.array([[-cos, sin], [sin, cos]])

@@ -22,7 +22,7 @@ from kpwidgets.calibration.check import check_night
 from kpwidgets.calibration.nearest import Nearest, Uncalibrated
 from kpwidgets.calibration.night import Night, Solution
 from kpwidgets.calibration.optimised import Weighting
-from kpwidgets.calibration.poise import Poise
+from kpwidgets.calibration.poise_errors import Poise
 from kpwidgets.extraction.image_set import ImageSets
 from kpwidgets.fitting.companions import MAX_COMPANIONS
 from kpwidgets.phases.kernel_phases import KernelPhases
@@ -161,3 +161,24 @@ def calibrate(
     changed = {k: v for k, v in asdict(settings).items() if v != getattr(Settings, k)}
     changed |= {"method": settings.method, "roles": dict(roles) if roles else None}
     return made_by(data, recipe("calibrate", sets, **changed))
+
+
+class Recalibration:
+    """Image sets, calibrated with the `options` of `calibrate`. `data` is the plain result."""
+
+    def __init__(self, sets: Any, options: Mapping[str, Any]) -> None:
+        chosen = {name: value for name, value in options.items() if name not in ("roles", "check")}
+        if unknown := set(chosen) - set(vars(Settings())):
+            raise InputError(f"Unknown option {unknown.pop()!r}. The options are calibrate's.")
+        self.settings, self.night = Settings(**chosen), Night.of(sets, options.get("roles"))
+        self._solver = self.settings.solver(self.night)
+        self.solution = self._solver.solve(self.night.target_means_rad)
+        self.data = as_data(self.night, self.solution, self.settings)
+
+    def signal_rad(self, companions: Any) -> np.ndarray:
+        """Return the observables of companions in each target set."""
+        return np.array(list(self.data._observables(companions)))
+
+    def with_added(self, signal_rad: np.ndarray) -> Solution:
+        """Calibrate again."""
+        return self._solver.solve(self.night.target_means_rad + signal_rad)

@@ -10,7 +10,7 @@ from kpwidgets.base.errors import InputError, collect_warnings, warn
 from kpwidgets.base.result import Result, plain
 from kpwidgets.calibration.nearest import calibrator_misfits
 from kpwidgets.calibration.night import Night
-from kpwidgets.calibration.poise import Poise
+from kpwidgets.calibration.poise_errors import Poise
 from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, CompanionFit, describe, fit_companions
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import Companion

@@ -12,10 +12,12 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.extraction.image_set import ImageSet
+from kpwidgets.phases.frame_noise import (
+    SMALLEST_VARIANCE_RAD2,
+    best_mixture,
+    helmert_contrasts,
+)
 
-SMALLEST_VARIANCE_RAD2 = 1e-18
-_WHITE_SHARES = (1e-3, 0.01, 0.1, 0.4, 1.0)
-_PRIOR_WEIGHTS = np.logspace(-3, 3, 19)  # against all the frames together
 _MOST_SHARED_COLUMNS = 700
 
 
@@ -41,59 +43,12 @@ class SetNoise:
         return pooled / each.n_frames
 
 
-def _contrasts(scatter: np.ndarray) -> np.ndarray:
-    """Return n − 1 uncorrelated rows with the covariance of one frame (Helmert's contrasts)."""
-    count = np.arange(1, len(scatter))[:, None]
-    return (scatter[1:] - np.cumsum(scatter[:-1], axis=0) / count) * np.sqrt(count / (count + 1))
-
-
 def _prior_shape(sets: Sequence[ImageSet]) -> np.ndarray:
     """Return the pixels' noise in a few of the sets, with a mean variance of 1."""
     size = sets[0].n_kernel_phases
     stated = [each.stated_rad2 for each in sets[:: len(sets) // 3 + 1][: 3 if size < 300 else 1]]
     usable = [m / np.trace(m) for m in stated if m is not None and 0 < np.trace(m) < np.inf]
     return size * np.mean(usable, axis=0) if usable else np.eye(size)
-
-
-def _best_mixture(rows: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the covariance that best predicts each row from the others, and each row's χ²/n."""
-    n_rows, size = rows.shape
-    levels, basis = np.linalg.eigh(prior)
-    turned = rows @ basis
-    best: tuple[float, np.ndarray, float, np.ndarray] = (np.inf, levels, 1.0, np.ones(n_rows))
-    for white in _WHITE_SHARES:
-        variances = (1 - white) * np.maximum(levels, 0) + white
-        whitened = turned / np.sqrt(variances)
-        if n_rows > size:
-            powers, modes = np.linalg.eigh(whitened.T @ whitened)
-            squares = (whitened @ modes) ** 2
-        else:
-            powers, modes = np.linalg.eigh(whitened @ whitened.T)
-            squares = modes**2 * powers
-        weights = _PRIOR_WEIGHTS * powers.sum() / size
-        totals = np.maximum(powers, 0)[:, None] + weights
-        # Leaving a row out changes the inverse and the determinant by its leverage alone.
-        leverage = np.minimum(squares @ (1 / totals), 1 - 1e-12)
-        misses = leverage / (1 - leverage) / size
-        cost = size * np.log(misses.mean(axis=0)) + np.log1p(-leverage).mean(axis=0)
-        cost += np.log(totals).sum(axis=0) + (size - len(powers)) * np.log(weights)
-        cost += np.log(variances).sum()
-        if cost.min() < best[0]:
-            best = cost.min(), variances, weights[cost.argmin()], misses[:, cost.argmin()]
-    _, variances, weight, row_misses = best
-    mixture = rows.T @ rows + weight * (basis * variances) @ basis.T
-    return row_misses.mean() * mixture, row_misses / row_misses.mean()
-
-
-def frame_covariance(runs: Sequence[np.ndarray], prior: np.ndarray) -> np.ndarray:
-    """Return the covariance of one frame, from runs of frames that each have their own mean."""
-    rows = np.concatenate([_contrasts(run) for run in runs])
-    if not rows.size or np.mean(rows**2) < SMALLEST_VARIANCE_RAD2:
-        raise InputError(
-            "It has no errors, and no frames that differ from which to measure them. "
-            "Give a file with errors or with several frames."
-        )
-    return _best_mixture(rows, prior * len(prior) / np.trace(prior))[0]
 
 
 def set_noise(sets: Sequence[ImageSet]) -> SetNoise:
@@ -107,8 +62,8 @@ def set_noise(sets: Sequence[ImageSet]) -> SetNoise:
     powers = np.array([np.sum(s.scatter_rad**2) / size / max(s.n_frames - 1, 1) for s in sets])
     varied = np.flatnonzero(powers > SMALLEST_VARIANCE_RAD2).tolist()
     if len(varied):
-        rows = [_contrasts(sets[j].scatter_rad) / np.sqrt(powers[j]) for j in varied]
-        shape, misses = _best_mixture(np.concatenate(rows), prior)
+        rows = [helmert_contrasts(sets[j].scatter_rad) / np.sqrt(powers[j]) for j in varied]
+        shape, misses = best_mixture(np.concatenate(rows), prior)
         by_set = np.split(misses, np.cumsum([len(part) for part in rows])[:-1])
         scales[varied] = powers[varied] * [part.mean() for part in by_set]
     if len(varied) < len(sets):

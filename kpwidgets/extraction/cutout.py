@@ -8,7 +8,7 @@ import numpy as np
 from kpwidgets.base.errors import InputError, check_number
 from kpwidgets.extraction.frames import Frames
 from kpwidgets.pupils import fourier
-from kpwidgets.pupils.interferogram import interferogram
+from kpwidgets.pupils.fourier import interferogram
 from kpwidgets.pupils.pupil import Pupil
 from kpwidgets.pupils.telescope import Filter
 

@@ -6,7 +6,6 @@ from functools import lru_cache, partial
 import numpy as np
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.base.sky import wrap_rad
 from kpwidgets.extraction.cleaning import Cleaner, reasons
 from kpwidgets.extraction.cutout import (
     Cutout,
@@ -21,7 +20,7 @@ from kpwidgets.extraction.fringe_crosstalk import (
     is_tight,
     unfolded_modes,
 )
-from kpwidgets.extraction.image_set import ImageSet
+from kpwidgets.extraction.image_set import ImageSet, about_mean
 from kpwidgets.extraction.window_centre import primary_offset
 from kpwidgets.pupils import fourier
 from kpwidgets.pupils.pupil import Pupil
@@ -61,12 +60,6 @@ def _fringes(
     frequencies = np.vstack([[0, 0], cutout.frequencies])
     fringes = fourier.transform(windowed, frequencies, middle[0])
     return fringes * np.exp(2j * np.pi * centres @ frequencies.T), centres
-
-
-def about_mean(phases_rad: np.ndarray) -> np.ndarray:
-    """Add whole turns to each frame's phases, (n_frames, n), to bring them near their mean."""
-    mean_rad = np.arctan2(np.sin(phases_rad).sum(axis=0), np.cos(phases_rad).sum(axis=0))
-    return mean_rad + wrap_rad(phases_rad - mean_rad)
 
 
 def _outliers(fringes: np.ndarray, kernel_rad: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kpwidgets.base.errors import (
     InputError,
@@ -16,18 +17,14 @@ from kpwidgets.base.errors import (
 )
 from kpwidgets.base.recipe import Recipe
 from kpwidgets.base.result import Result, plain
-from kpwidgets.base.sky import sep_and_pa
+from kpwidgets.base.sky import RAD_PER_MAS, sep_and_pa, to_sky_matrix
 from kpwidgets.pupils import fourier
 from kpwidgets.pupils.pupil import Pupil, as_pupil
 from kpwidgets.pupils.telescope import Filter
 
 ROLES = ("target", "calibrator")
-
-
-def to_sky_matrix(pa_deg: float) -> np.ndarray:
-    """Return the matrix from (x, y) to (east, north), with +y at `pa_deg` and east to its left."""
-    cos, sin = math.cos(math.radians(pa_deg)), math.sin(math.radians(pa_deg))
-    return np.array([[-cos, sin], [sin, cos]])
+_SMEAR_TURNS = 0.175  # a fringe that moves this far loses 5% of its contrast
+_ROUND_TURNS_DEG = (2, 5, 10, 20, 50)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,7 +115,7 @@ class Frames(Result):
         if radius_pixels is None:
             return np.ones(self.images.shape[1:])
         radius_pixels = check_positive("window_pixels", radius_pixels)
-        return fourier.window(self.images.shape, self.centre, radius_pixels)
+        return window(self.images.shape, self.centre, radius_pixels)
 
     def visibilities(self, window_pixels: float | None = None) -> np.ndarray:
         """Return each frame's transform at the baselines over its flux, (n_frames, n_baselines).
@@ -162,3 +159,26 @@ class Frames(Result):
         finite = np.where(np.isfinite(self.images), self.images, 0)
         flux, peak = finite.sum(axis=(1, 2), dtype=float), finite.max(axis=(1, 2)).astype(float)
         return {"frame": np.arange(len(flux)), "flux": flux, "peak": peak}
+
+
+def smearing(frames: Frames, turn_deg: float | None) -> tuple[str, ...]:
+    """Return a note if the sky's turn smears the fringes of a companion in the inner field."""
+    # Round figures let the files of a night share a warning.
+    least_deg = max((t for t in _ROUND_TURNS_DEG if t < abs(turn_deg or 0)), default=0)
+    if not least_deg:
+        return ()
+    longest_m = float(np.hypot(*frames.pupil.baselines_m.T).max())
+    resolution_mas = frames.filter.wavelength_um * 1e-6 / longest_m / RAD_PER_MAS
+    sep_mas = _SMEAR_TURNS * resolution_mas / math.radians(least_deg)
+    return (
+        f"The sky turns by over {least_deg}° during these frames, which get one angle. That "
+        f"weakens the finest fringe of a companion at {sep_mas:.0f} mas by over 5%, and more "
+        "further out. Split the file.",
+    )
+
+
+def window(shape: tuple[int, ...], centre: ArrayLike, radius_pixels: float) -> np.ndarray:
+    """Return exp(−(r/radius)⁴), which is flat in the middle and falls smoothly."""
+    x, y = np.asarray(centre, dtype=float)
+    radius2 = (np.arange(shape[-1]) - x) ** 2 + (np.arange(shape[-2])[:, None] - y) ** 2
+    return np.exp(-((radius2 / radius_pixels**2) ** 2))

@@ -9,8 +9,7 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.sky import wrap_rad
-from kpwidgets.extraction.extract import about_mean
-from kpwidgets.extraction.image_set import MATCHED_TO, ImageSet
+from kpwidgets.extraction.image_set import MATCHED_TO, ImageSet, about_mean
 from kpwidgets.extraction.match_geometry import (
     Match,
     express,

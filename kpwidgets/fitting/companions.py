@@ -11,10 +11,10 @@ from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.result import Result, plain, with_error
 from kpwidgets.fitting.detection_map import DetectionMap, scan
 from kpwidgets.fitting.false_alarm import FalseAlarm, gaussian_sigma
-from kpwidgets.fitting.joint_search import JointSearch
 from kpwidgets.fitting.least_squares import covariance_of, normal_equations, refine
 from kpwidgets.fitting.search import (
     RIVAL_DELTA_CHI2,
+    JointSearch,
     Minima,
     are_aliases,
     search_one,

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from kpwidgets.base.errors import InputError, check_count, make_rng, warn
-from kpwidgets.base.progress import progress_bar
+from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.sky import offsets_mas
 from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, CompanionFit, fit_companions
 from kpwidgets.fitting.posterior import CONVERGED_AUTOCORRELATIONS, Posterior, Priors

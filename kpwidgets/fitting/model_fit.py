@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kpwidgets.base.errors import InputError, check_array, check_count, counted, make_rng, warn
-from kpwidgets.base.progress import progress_bar
+from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.result import Result, plain, with_error
 from kpwidgets.fitting.companions import error_scale_for, scaling_note
 from kpwidgets.fitting.least_squares import covariance_of

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.base.progress import progress_bar
+from kpwidgets.base.jobs import progress_bar
 
 _WEAKEST_MODE = 1e-5  # of the strongest; to use a weaker one would take more flux than the star's
 _ALPHA_STEP = 4.0

@@ -14,7 +14,8 @@ from typing import Protocol
 
 import numpy as np
 
-from kpwidgets.extraction.frames import ROLES, to_sky_matrix
+from kpwidgets.base.sky import to_sky_matrix
+from kpwidgets.extraction.frames import ROLES
 from kpwidgets.instruments.presets import find_preset, named_pupil
 from kpwidgets.pupils.pupil import Pupil
 

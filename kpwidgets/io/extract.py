@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from kpwidgets.base.errors import InputError, check_number, collect_warnings, warn
-from kpwidgets.base.jobs import map_in_order
-from kpwidgets.base.progress import progress_bar
+from kpwidgets.base.jobs import map_in_order, progress_bar
 from kpwidgets.base.recipe import made_by, recipe
 from kpwidgets.calibration.night import MAX_SETS
 from kpwidgets.extraction.extract import extract_set

@@ -7,9 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from kpwidgets.base.errors import InputError
-
-PathLike = str | os.PathLike[str]
+from kpwidgets.base.errors import InputError, PathLike
 
 
 class FileError(InputError):

@@ -19,14 +19,15 @@ from kpwidgets.io.fits.open import header_number, header_text
 from kpwidgets.io.selection import Selection, name_key
 from kpwidgets.phases.blocks import Block, Snapshot
 from kpwidgets.phases.kernel_phases import KernelPhases
+from kpwidgets.phases.sine_fit import (
+    _TOLERANCE,
+    _centred,
+    fit_sines,
+)
 
 FORMAT = "implane"
 NORTH = {"up": "increasing", "down": "decreasing"}
 
-_OVERSAMPLING = 1.5  # the sines repeat after this many widths of the planes
-_TOLERANCE = 2e-3  # of the planes' rms
-_RIDGE = 1e-7
-MAX_FREQUENCIES = 6000
 MAX_VALUES = 2**27
 _ROWS_PER_SNAPSHOT = 1000
 _NOMINAL_WAVELENGTH_UM = 1.0
@@ -62,62 +63,6 @@ def _about_the_star(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             "of phases or amplitudes to a source beside the star. Write the file anew."
         )
     return crop, is_odd
-
-
-def _frequency_grid(planes: np.ndarray) -> np.ndarray:
-    """Return half a disc of (row, column) frequencies in cycles per pixel, the lowest first."""
-    _, n_rows, n_columns = planes.shape
-    taper = np.outer(np.kaiser(n_rows, 10), np.kaiser(n_columns, 10))
-    power = np.ravel(sum(np.abs(np.fft.rfft2(plane * taper)) ** 2 for plane in planes))
-    radius = np.hypot(np.fft.fftfreq(n_rows)[:, None], np.fft.rfftfreq(n_columns)).ravel()
-    side = max(n_rows, n_columns)
-    reach = radius[power > 1e-7 * power.max()].max() + 1 / side
-    steps = np.arange(-int(_OVERSAMPLING * side / 2), int(_OVERSAMPLING * side / 2) + 1)
-    grid = np.stack(np.meshgrid(steps, steps, indexing="ij"), axis=-1).reshape(-1, 2)
-    grid = grid[len(grid) // 2 + 1 :] / (_OVERSAMPLING * side)
-    lengths = np.hypot(*grid.T)
-    return grid[np.argsort(lengths, kind="stable")][: np.sum(lengths <= reach)]
-
-
-def _transform(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """Write odd planes as sums of −sin(2π·f·x). Return each f, the weights and the rms misfit."""
-    from scipy.linalg import cholesky, solve_triangular
-
-    norms = np.linalg.norm(planes, axis=(1, 2))
-    planes = planes / norms[:, None, None]
-    frequencies = _frequency_grid(planes)
-    if len(frequencies) > MAX_FREQUENCIES:
-        raise InputError(
-            f"The planes hold {len(frequencies):,} spatial frequencies, beyond the limit of "
-            f"{MAX_FREQUENCIES:,}. Write the file with a narrower field."
-        )
-    # The sums over pixels factor into one over rows and one over columns.
-    waves, where = [], []
-    for along, length in zip(frequencies.T, planes.shape[1:], strict=True):
-        distinct, index = np.unique(along, return_inverse=True)
-        waves.append(np.exp(-2j * np.pi * np.outer(distinct, _centred(length))))
-        where.append(index)
-    overlaps = np.array([(waves[0] @ plane @ waves[1].T).imag[*where] for plane in planes])
-    gram = np.zeros((len(frequencies),) * 2)
-    for sign in (1, -1):
-        by_row, by_column = (
-            (wave @ (wave.conj() if sign > 0 else wave).T).real[np.ix_(index, index)]
-            for wave, index in zip(waves, where, strict=True)
-        )
-        gram += sign / 2 * by_row * by_column
-    gram[np.diag_indices_from(gram)] += _RIDGE * planes[0].size
-
-    # One factorisation gives the misfit of every smaller disc. The smallest that fits sets λ/B.
-    lower = cholesky(gram, lower=True, overwrite_a=True)
-    parts = solve_triangular(lower, overlaps.T, lower=True)
-    misfit = np.sqrt(np.maximum(1 - np.cumsum(np.mean(parts**2, axis=1)), 0))
-    n_kept = int(np.argmax(misfit <= max(_TOLERANCE, 1.5 * misfit[-1]))) + 1
-    weights = solve_triangular(lower[:n_kept, :n_kept].T, parts[:n_kept]).T
-    return frequencies[:n_kept], weights * norms[:, None], float(misfit[n_kept - 1])
-
-
-def _centred(length: int) -> np.ndarray:
-    return np.arange(length) - (length - 1) / 2
 
 
 def _check(hdus: list[Any], selection: Selection, target: str) -> None:
@@ -193,7 +138,7 @@ def read_implane(hdus: list[Any], selection: Selection, north: str) -> KernelPha
     reach_mas = (min(planes.shape[1:]) - 1) / 2 * pixel_mas
     fading = np.log(2) / reach_mas**2
     rows_mas, columns_mas = (_centred(length) * pixel_mas for length in planes.shape[1:])
-    frequencies, operator, misfit = _transform(
+    frequencies, operator, misfit = fit_sines(
         planes * np.exp(fading * np.add.outer(rows_mas**2, columns_mas**2))
     )
 

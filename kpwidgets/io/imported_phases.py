@@ -19,7 +19,7 @@ from kpwidgets.io.oifits.provenance import error_doubts, is_normalised, is_simul
 from kpwidgets.io.selection import Selection, list_names, name_key
 from kpwidgets.phases.closure import (
     ClosureTable,
-    complete_correlation,
+    covariance_with_correlations,
     simultaneous_rows,
     usable_phases,
     white_noise_correlation,
@@ -117,28 +117,6 @@ def _stations(hdus: list[Any]) -> dict[bytes, np.ndarray]:
     return found
 
 
-def _with_correlations(
-    correlation: Any, index: np.ndarray, errors_rad: np.ndarray, closure_matrix: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
-    """Return the covariance of one epoch, whose values are (channels, triangles), and doubts."""
-    usable, notes = errors_rad > 0, []
-    rows = correlation[index[usable]]
-    own = rows[:, index[usable]]
-    whites = [white_noise_correlation(closure_matrix[kept]) for kept in usable if kept.any()]
-    used, is_misordered = complete_correlation(own.toarray() + np.eye(usable.sum()), whites)
-    if is_misordered:
-        notes.append(
-            "The file's correlations of ±1/3 do not fit the order or direction of the triangles. "
-            "They were worked out anew from the baselines."
-        )
-    if rows.nnz > rows[:, index.ravel()].nnz:
-        notes.append("The file's correlations between epochs are not used.")
-    covariance = np.zeros((usable.size, usable.size))
-    places = np.flatnonzero(usable)
-    covariance[np.ix_(places, places)] = used * np.outer(errors_rad[usable], errors_rad[usable])
-    return covariance, notes
-
-
 def _closure_runs(
     table: ClosureTable, are_frames: bool, stations: dict[bytes, np.ndarray], correlation: Any
 ) -> Iterator[Run]:
@@ -166,7 +144,7 @@ def _closure_runs(
                     covariance = errors[:, :, None] * white * errors[:, None]
                 else:
                     index = table.index[np.ix_(rows, order)].T
-                    covariance, notes = _with_correlations(
+                    covariance, notes = covariance_with_correlations(
                         correlation, index, errors, group.closure_matrix
                     )
             sides_m = np.stack([table.uv1_m[rows], table.uv2_m[rows]], axis=1)

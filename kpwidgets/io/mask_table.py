@@ -8,10 +8,10 @@ from urllib.parse import quote, unquote_to_bytes
 
 import numpy as np
 
-from kpwidgets.base.errors import InputError, check_choice, warn
+from kpwidgets.base.errors import InputError, PathLike, check_choice, warn
 from kpwidgets.base.recipe import made_by, recipe
 from kpwidgets.instruments.presets import find_preset, named_pupil, preset_names
-from kpwidgets.io.files import PathLike, as_paths, reading, writing
+from kpwidgets.io.files import as_paths, reading, writing
 from kpwidgets.io.text import parse_number, plain_lines, read_text, split_cells
 from kpwidgets.pupils.holes import MAX_HOLES
 from kpwidgets.pupils.pupil import Pupil

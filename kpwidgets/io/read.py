@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from kpwidgets.base.errors import InputError, check_choice, warn
+from kpwidgets.base.errors import InputError, PathLike, check_choice, warn
 from kpwidgets.base.recipe import made_by, recipe
-from kpwidgets.io.files import PathLike, as_paths
+from kpwidgets.io.files import as_paths
 from kpwidgets.io.fits.open import open_fits
 from kpwidgets.io.frames.find import holds_frames
 from kpwidgets.io.implane import NORTH, is_implane, read_implane

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from kpwidgets.base.errors import InputError, check_choice, warn
+from kpwidgets.base.errors import InputError, PathLike, check_choice, warn
 from kpwidgets.fitting.posterior import Posterior
-from kpwidgets.io.files import FileError, PathLike, check_writable, writing
+from kpwidgets.io.files import FileError, check_writable, writing
 from kpwidgets.io.kpfits.write import write_kpfits
 from kpwidgets.io.oifits.write import write_oifits
+from kpwidgets.io.results import write_chain
 from kpwidgets.io.saved_phases import phases_hdus
-from kpwidgets.io.write_chain import write_chain
 from kpwidgets.phases.kernel_phases import KernelPhases
 
 FORMATS = ("kpwidgets", "oifits", "kpfits", "npz")

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from kpwidgets.base.errors import InputError, check_count, make_rng, warn
-from kpwidgets.base.progress import progress_bar
+from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.result import Result, plain
-from kpwidgets.calibration.recalibration import Recalibration
+from kpwidgets.calibration.calibrate import Recalibration
 from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, CompanionFit, describe, fit_companions
 from kpwidgets.fitting.least_squares import Variants, refine_each
 from kpwidgets.fitting.search_range import choose_field

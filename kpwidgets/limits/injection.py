@@ -14,8 +14,7 @@ import numpy as np
 from scipy.special import ncfdtr
 
 from kpwidgets.base.errors import InputError, check_count, collect_warnings, make_rng
-from kpwidgets.base.jobs import map_in_order
-from kpwidgets.base.progress import progress_bar
+from kpwidgets.base.jobs import map_in_order, progress_bar
 from kpwidgets.base.sky import dmag_of, offsets_mas, sep_and_pa
 from kpwidgets.fitting.companions import fit_companions
 from kpwidgets.fitting.detection_map import Scan, highest_points
@@ -26,8 +25,8 @@ from kpwidgets.phases.point_sources import Companion, Scene, model_phases, phase
 from kpwidgets.phases.whitening import column_dot
 
 if TYPE_CHECKING:
-    from kpwidgets.calibration.recalibration import Recalibration
-    from kpwidgets.limits.contrast import Sensitivity
+    from kpwidgets.calibration.calibrate import Recalibration
+    from kpwidgets.limits.sensitivity import Sensitivity
 
 MAX_TRIALS = 1_000_000
 _ALIAS_LIKENESS = 0.97

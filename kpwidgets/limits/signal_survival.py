@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.base.jobs import map_in_order
-from kpwidgets.base.progress import progress_bar
+from kpwidgets.base.jobs import map_in_order, progress_bar
 from kpwidgets.base.result import Result, plain
 from kpwidgets.base.sky import dmag_of, offsets_mas
-from kpwidgets.calibration.recalibration import Recalibration
+from kpwidgets.calibration.calibrate import Recalibration
 from kpwidgets.fitting.search_range import choose_field
-from kpwidgets.limits.contrast import flux_errors
+from kpwidgets.limits.sensitivity import flux_errors
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import Companion, Scene, as_companions
 

@@ -309,3 +309,25 @@ def _snapshot(pieces: list[_Piece], correlation: np.ndarray) -> Snapshot:
         mjd=pieces[0].mjd,
         dimming=pieces[0].dimming,
     )
+
+
+def covariance_with_correlations(
+    correlation: Any, index: np.ndarray, errors_rad: np.ndarray, closure_matrix: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """Return the covariance of one epoch, whose values are (channels, triangles), and doubts."""
+    usable, notes = errors_rad > 0, []
+    rows = correlation[index[usable]]
+    own = rows[:, index[usable]]
+    whites = [white_noise_correlation(closure_matrix[kept]) for kept in usable if kept.any()]
+    used, is_misordered = complete_correlation(own.toarray() + np.eye(usable.sum()), whites)
+    if is_misordered:
+        notes.append(
+            "The file's correlations of ±1/3 do not fit the order or direction of the triangles. "
+            "They were worked out anew from the baselines."
+        )
+    if rows.nnz > rows[:, index.ravel()].nnz:
+        notes.append("The file's correlations between epochs are not used.")
+    covariance = np.zeros((usable.size, usable.size))
+    places = np.flatnonzero(usable)
+    covariance[np.ix_(places, places)] = used * np.outer(errors_rad[usable], errors_rad[usable])
+    return covariance, notes

@@ -9,15 +9,9 @@ from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 
 from kpwidgets.plots.common import BLUE, GREY, ORANGE, axes_or_new, literal
-from kpwidgets.pupils.pupil import Pupil, as_pupil
+from kpwidgets.pupils.pupil import Pupil, as_pupil, pairs_of, reach_m
 
 FAULT = "#e0364b"
-
-
-def reach_m(pupil: Pupil) -> float:
-    """Return the radius that holds the mirror and every hole."""
-    holes_m = np.hypot(*pupil.holes_m.T) + pupil.diameter_m / 2
-    return float(np.max(holes_m, initial=pupil.telescope.diameter_m / 2 if pupil.telescope else 0))
 
 
 def mirror_lines_m(pupil: Pupil) -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -26,12 +20,6 @@ def mirror_lines_m(pupil: Pupil) -> tuple[list[np.ndarray], list[np.ndarray]]:
         return [], []
     lines, n_pieces = pupil.telescope.outlines_m(), max(len(pupil.telescope.segments_m), 1)
     return lines[:n_pieces], lines[n_pieces:]
-
-
-def pairs_of(pupil: Pupil) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the two holes of each pair, and their baseline, in the order of `overlapping`."""
-    first, second = np.triu_indices(pupil.n_holes, 1)
-    return first, second, pupil.holes_m[second] - pupil.holes_m[first]
 
 
 def strengths(pupil: Pupil) -> np.ndarray:

@@ -9,10 +9,10 @@ import numpy as np
 from kpwidgets.base.errors import InputError, check_positive, collect_warnings, warn
 from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.result import Result, plain
-from kpwidgets.base.sky import dmag_of, offsets_mas
-from kpwidgets.extraction.frames import to_sky_matrix
+from kpwidgets.base.sky import dmag_of, offsets_mas, to_sky_matrix
 from kpwidgets.fitting.search_range import choose_field
-from kpwidgets.limits.contrast import LINEAR_DMAG, ContrastCurve, flux_errors
+from kpwidgets.limits.contrast import ContrastCurve
+from kpwidgets.limits.sensitivity import LINEAR_DMAG, flux_errors
 from kpwidgets.phases.blocks import Block, Snapshot
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import Scene

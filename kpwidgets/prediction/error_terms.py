@@ -21,7 +21,7 @@ from kpwidgets.prediction.fringe_response import (
 from kpwidgets.prediction.observation import Observation, settle
 from kpwidgets.prediction.refraction import refraction_mas, refractivity
 from kpwidgets.pupils import fourier
-from kpwidgets.pupils.interferogram import interferogram
+from kpwidgets.pupils.fourier import interferogram
 from kpwidgets.pupils.pupil import Pupil, as_pupil
 from kpwidgets.pupils.shapes import square_grid, turn
 

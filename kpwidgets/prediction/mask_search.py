@@ -12,20 +12,21 @@ from kpwidgets.base.errors import (
     collect_warnings,
     make_rng,
 )
-from kpwidgets.base.progress import progress_bar
+from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.sky import RAD_PER_MAS
 from kpwidgets.prediction.budget import error_budget
 from kpwidgets.prediction.error_terms import baseline_variance_rad2
 from kpwidgets.prediction.observation import Observation, settle
 from kpwidgets.pupils.holes import MAX_HOLES
-from kpwidgets.pupils.pupil import Pupil, as_pupil
-from kpwidgets.pupils.shapes import outline
+from kpwidgets.pupils.pupil import Pupil, as_pupil, pairs_of, reach_m
+from kpwidgets.pupils.shapes import outline, square_grid
 from kpwidgets.pupils.telescope import Telescope
 
 _N_RESTARTS = 8
 _STEPS_PER_RESTART = 540
 _N_SCORED = 6
 _MARGIN = 1.002  # so that rounding the result to 0.1 mm keeps it valid
+_CORNER_PER_WIDTH = 1 / np.sqrt(3)  # how far a hexagon reaches from its centre
 
 
 def _xy(places_m: np.ndarray) -> np.ndarray:
@@ -220,3 +221,33 @@ def optimise_mask(
     n_reports = _N_RESTARTS * _STEPS_PER_RESTART // 20 + 1
     *_, (_, best) = progress_bar(search.run(), "Optimising", n_reports, progress)
     return best
+
+
+def free_segments_m(pupil: Pupil, others_m: np.ndarray) -> np.ndarray:
+    """Return the centres of the segments that hold none of the holes `others_m`."""
+    assert pupil.telescope is not None
+    centres_m, taken_m = pupil.telescope.segments_m, pupil.telescope.snap(others_m)
+    free = (centres_m[:, None] != taken_m).any(axis=-1).all(axis=1)
+    if not free.any():
+        raise InputError("Every segment holds a hole already. Turn snapping off.")
+    return centres_m[free]
+
+
+def roomiest_place_m(pupil: Pupil, diameter_m: float, snap: bool) -> np.ndarray:
+    """Return the place on the mirror whose new baselines keep farthest from all others."""
+    half_m = reach_m(pupil)
+    grid_m = square_grid(np.linspace(-half_m, half_m, 35))
+    places_m = free_segments_m(pupil, pupil.holes_m) if snap else grid_m
+    edges_m = places_m[:, None] + diameter_m * outline("round")[::4]
+    inside = np.linalg.norm(edges_m, axis=-1) <= half_m
+    fits = (pupil.telescope.covers(edges_m) if pupil.telescope else inside).all(axis=1)
+    apart_m = np.linalg.norm(places_m[:, None] - pupil.holes_m, axis=-1)
+    is_free = (apart_m > _CORNER_PER_WIDTH * (diameter_m + pupil.diameter_m)).all(axis=1)
+    places_m = next((places_m[good] for good in (fits & is_free, fits) if good.any()), places_m)
+    uv_m = pairs_of(pupil)[2] @ [1, 1j]
+    taken_m = np.concatenate([uv_m, -uv_m, [0]])
+    gaps_m = [
+        min(np.abs(new_m[:, None] - taken_m).min(), np.abs(new_m[:, None] + new_m).min())
+        for new_m in (places_m[:, None] - pupil.holes_m) @ [1, 1j]
+    ]
+    return places_m[np.argmax(gaps_m)]

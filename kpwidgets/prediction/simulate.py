@@ -1,9 +1,7 @@
 """`simulate`: frames of a star by Fourier optics, with every error of section 2."""
 
-import inspect
 import math
-import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,7 @@ from kpwidgets.base.errors import (
     check_number,
     make_rng,
 )
-from kpwidgets.base.recipe import Recipe, made_by, recipe, recipe_of
+from kpwidgets.base.recipe import call_recipe, fixed_seed, made_by
 from kpwidgets.extraction.frames import Frames
 from kpwidgets.phases.point_sources import as_companions
 from kpwidgets.prediction.aberrations import (
@@ -26,25 +24,6 @@ from kpwidgets.prediction.observation import Observation
 from kpwidgets.prediction.simulator import Instrument, Pointing
 from kpwidgets.prediction.spectrum import Spectrum
 from kpwidgets.pupils.pupil import Pupil, as_pupil
-
-
-def call_recipe(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Recipe:
-    """Record a call, leaving out the keywords that are at their defaults."""
-    parameters = inspect.signature(function).parameters
-    changed = {
-        name: value
-        for name, value in kwargs.items()
-        if name == "seed" or recipe_of(value) != recipe_of(parameters[name].default)
-    }
-    return recipe(function.__name__, *args, **changed)
-
-
-def fixed_seed(seed: Any) -> int:
-    """Return a whole number for any seed, so that a recipe can repeat the draw."""
-    if seed is None:
-        return secrets.randbits(32)
-    rng = make_rng(seed)
-    return int(seed) if isinstance(seed, int | np.integer) else int(rng.integers(2**32))
 
 
 def simulate(

@@ -14,14 +14,13 @@ from kpwidgets.base.errors import (
     check_number,
     make_rng,
 )
-from kpwidgets.base.progress import progress_bar
-from kpwidgets.base.recipe import made_by, recipe
-from kpwidgets.base.sky import offsets_mas
-from kpwidgets.extraction.frames import Frames, to_sky_matrix
+from kpwidgets.base.jobs import progress_bar
+from kpwidgets.base.recipe import call_recipe, fixed_seed, made_by, recipe
+from kpwidgets.base.sky import offsets_mas, to_sky_matrix
+from kpwidgets.extraction.frames import Frames
 from kpwidgets.phases.point_sources import as_companions
 from kpwidgets.prediction.aberrations import Aberration, as_aberrations
 from kpwidgets.prediction.observation import Observation
-from kpwidgets.prediction.simulate import call_recipe, fixed_seed
 from kpwidgets.prediction.simulator import Instrument, Pointing
 from kpwidgets.prediction.spectrum import Spectrum
 from kpwidgets.pupils.pupil import Pupil, as_pupil

@@ -14,7 +14,7 @@ from kpwidgets.base.errors import (
     check_positive,
     warn,
 )
-from kpwidgets.base.progress import progress_bar
+from kpwidgets.base.jobs import progress_bar
 from kpwidgets.extraction.frames import Frames
 from kpwidgets.phases.point_sources import Companion
 from kpwidgets.prediction.aberrations import (
@@ -26,8 +26,7 @@ from kpwidgets.prediction.aberrations import (
     total_phase_rad,
 )
 from kpwidgets.prediction.detector import Detector
-from kpwidgets.prediction.fourier_optics import piston_coherence, sample_pupil
-from kpwidgets.prediction.imager import Basis, Imager
+from kpwidgets.prediction.fourier_optics import Basis, Imager, piston_coherence, sample_pupil
 from kpwidgets.prediction.observation import Observation, settle
 from kpwidgets.prediction.refraction import refraction_mas
 from kpwidgets.prediction.spectrum import Spectrum, sample_band

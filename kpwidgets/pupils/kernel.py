@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kpwidgets.phases.triangles import match_baselines
-
 # Of the longest baseline. Coordinates typed to the millimetre still coincide.
 _SAME_BASELINE = 2e-4
 
@@ -76,3 +74,16 @@ def independent_kernel(
     """
     variances_rad2, modes = np.linalg.eigh(kernel @ covariance_rad2 @ kernel.T)
     return modes.T @ kernel, np.maximum(variances_rad2, 0)
+
+
+def match_baselines(uv_m: np.ndarray, tolerance_m: float) -> tuple[np.ndarray, np.ndarray]:
+    """Give equal or opposite baselines the same label. Return the labels, from 0, and signs."""
+    both_m = np.concatenate([uv_m, -uv_m])
+    labels = np.zeros(len(both_m), dtype=int)
+    for axis in (0, 1, 0, 1):  # split wherever sorted coordinates leave a gap
+        order = np.lexsort((both_m[:, axis], labels))
+        gaps = (np.diff(labels[order]) != 0) | (np.diff(both_m[order, axis]) > tolerance_m)
+        labels[order] = np.concatenate([[0], np.cumsum(gaps)])
+    forward, backward = labels.reshape(2, -1)
+    _, merged = np.unique(np.maximum(forward, backward), return_inverse=True)
+    return merged, np.where(forward >= backward, 1.0, -1.0)

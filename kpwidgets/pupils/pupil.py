@@ -375,3 +375,15 @@ class Pupil(Result):
 def as_pupil(pupil: Any) -> Pupil:
     """Accept a `Pupil`, the name of a preset or the path of a mask table."""
     return pupil if isinstance(pupil, Pupil) else loaders["name_or_path"](pupil)
+
+
+def reach_m(pupil: Pupil) -> float:
+    """Return the radius that holds the mirror and every hole."""
+    holes_m = np.hypot(*pupil.holes_m.T) + pupil.diameter_m / 2
+    return float(np.max(holes_m, initial=pupil.telescope.diameter_m / 2 if pupil.telescope else 0))
+
+
+def pairs_of(pupil: Pupil) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the two holes of each pair, and their baseline, in the order of `overlapping`."""
+    first, second = np.triu_indices(pupil.n_holes, 1)
+    return first, second, pupil.holes_m[second] - pupil.holes_m[first]

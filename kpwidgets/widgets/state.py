@@ -9,16 +9,22 @@ from typing import Any, ClassVar
 import traitlets
 from matplotlib.figure import Figure
 
-from kpwidgets.base.errors import InputError, check_choice, check_number, collect_warnings, warn
+from kpwidgets.base.errors import (
+    InputError,
+    PathLike,
+    check_choice,
+    check_number,
+    collect_warnings,
+    warn,
+)
 from kpwidgets.base.recipe import recipe_of
 from kpwidgets.datasets import simulated_binary
-from kpwidgets.io.files import PathLike, as_paths, reading, writing
+from kpwidgets.io.files import as_paths, reading, writing
 from kpwidgets.io.read import read
 from kpwidgets.io.results import table_text
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.plots.common import figure_bytes
-from kpwidgets.widgets.checksums import Checksums
-from kpwidgets.widgets.recipes import Builder, Script, is_complete
+from kpwidgets.widgets.recipes import Builder, Checksums, Script, is_complete
 
 STATE_VERSION = 1
 _FORMAT = "kpwidgets-state"

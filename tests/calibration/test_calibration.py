@@ -2,44 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from drawn_sets import BINARY, P, T, drawn_night
 
 import kpwidgets as kp
 from kpwidgets.calibration.random_errors import set_noise, share_between_sets
 
-PUPIL = kp.Pupil.named("keck-9")
-T = PUPIL.closure_matrix
-P = np.linalg.svd(T)[0][:, :28].T
 METHODS = ["poise", "optimised", "nearest"]
-BINARY = kp.Companion(110, 50, 5)
-
-
-def drawn_night(
-    seed, n_targets=6, n_calibrators=7, *, drift=0.0, scene=None, odd=None, n_frames=12
-):
-    """Sets drawn directly as phases: a static error, a drift along one direction, and noise."""
-    rng = np.random.default_rng(seed)
-    static_rad, direction = rng.normal(0, 0.03, 36), rng.normal(0, 1 / 6, 36)
-    roles = ["calibrator", "target"] * n_targets + ["calibrator"] * n_calibrators
-    roles = [r for k, r in enumerate(roles) if r == "target" or roles[:k].count(r) < n_calibrators]
-    sets = []
-    for number, role in enumerate(roles):
-        star = "Target" if role == "target" else f"Star {number // 2 % 3}"
-        uv_m = PUPIL.turned(3 * number).baselines_m
-        phases_rad = (
-            static_rad + drift * rng.normal() * direction + rng.normal(0, 0.01, (n_frames, 36))
-        )
-        if source := (scene or {}).get(star):
-            turns = uv_m @ source.offset_mas * np.pi / 648 / 2.124
-            phases_rad = phases_rad + np.angle(1 + source.flux_ratio * np.exp(-2j * np.pi * turns))
-        phases_rad = phases_rad + rng.normal(0, 0.02, 36) * (number == odd)
-        columns = uv_m, np.full(36, 2.124), np.zeros(36), T, True, P
-        where = {
-            "mjd": 6e4 + number / 200,
-            "ra_deg": 70 + len(star) + number // 2 % 3,
-            "dec_deg": 9,
-        }
-        sets.append(kp.ImageSet(f"s{number}", star, role, phases_rad @ T.T, *columns, **where))
-    return sets, T @ direction
 
 
 def calibrated(sets, *args, **options):

@@ -12,7 +12,7 @@ import pytest
 from helpers import NIRISS_M, observe, oifits_hdus
 
 import kpwidgets as kp
-from kpwidgets.calibration.recalibration import Recalibration
+from kpwidgets.calibration.calibrate import Recalibration
 
 REACH = {"max_sep_mas": 150}
 

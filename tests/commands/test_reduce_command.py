@@ -7,7 +7,7 @@ import pytest
 from astropy.io import fits
 
 import kpwidgets as kp
-from kpwidgets.extraction.frames import to_sky_matrix
+from kpwidgets.base.sky import to_sky_matrix
 
 COMPANION = kp.Companion(180, 50, 4)
 METHODS = ["poise", "optimised", "nearest"]

@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import kpwidgets as kp
-from kpwidgets.extraction.frames import to_sky_matrix
+from kpwidgets.base.sky import to_sky_matrix
 
 CUBE = np.random.default_rng(0).integers(0, 900, (3, 12, 10)).astype(np.float32)
 GIVEN = {"pupil": "keck-9", "wavelength_um": 2.0, "pixel_scale_mas": 10.0}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
-from test_implane import write_implane
+from implane_files import write_implane
 
 import kpwidgets as kp
 

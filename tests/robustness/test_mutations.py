@@ -18,7 +18,7 @@ import pytest
 from astropy.io import fits
 from foreign_files import write_v1, write_xara
 from helpers import NIRISS_M, closure_data, observe, oifits_hdus
-from test_implane import write_implane
+from implane_files import write_implane
 
 import kpwidgets as kp
 from kpwidgets.io.info import describe_file

@@ -12,7 +12,7 @@ import kpwidgets as kp
 from kpwidgets.core import phase_errors as theory
 from kpwidgets.datasets import LKCA15_TABLE, simulated_lkca15
 
-TESTS = Path(__file__).parent
+TESTS = Path(__file__).parents[1]
 MASK, KECK = kp.Pupil.named("keck-9"), kp.Pupil.named("keck")
 LINE = kp.Filter("line", 2.124)
 TRUTH = LKCA15_TABLE["POISE"]
@@ -72,7 +72,8 @@ def test_every_test_in_the_scorecard_exists():
     assert len(named) > 30
     assert len(re.findall(r"`\w+\.py::\w+`", text)) == text.count("::")
     for file, test in named:
-        assert f"\ndef {test}(" in (TESTS / file).read_text(encoding="utf-8"), f"{file}::{test}"
+        (path,) = TESTS.glob(f"*/{file}")
+        assert f"\ndef {test}(" in path.read_text(encoding="utf-8"), f"{file}::{test}"
 
 
 def test_it_is_the_kernel_that_keeps_half_of_the_phases():

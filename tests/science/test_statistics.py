@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from drawn_sets import BINARY, PUPIL, drawn_night
 from scipy import optimize, stats
-from test_calibration import BINARY, PUPIL, drawn_night
 
 import kpwidgets as kp
 from validation import nights, statistics

@@ -1,5 +1,8 @@
 """Plain simulations written from the OIFITS definitions, with no code from the package."""
 
+import json
+import subprocess
+import sys
 from itertools import combinations
 
 import numpy as np
@@ -142,3 +145,11 @@ def random_binary(seed):
     faintest = max(10 + 2.5 * np.log10(signal / 10), 0.1)
     truth = (*place, rng.choice([0.1, rng.uniform(0.1, faintest), faintest], p=[0.25, 0.5, 0.25]))
     return closure_data(holes, [truth], error_deg, rng, **setup), kp.Companion(*truth)
+
+
+def run_code(widget, expression):
+    """Run a widget's code in a fresh process, and return the value of `expression` there."""
+    code = f"{widget.code()}\nimport json\nprint('RESULT', json.dumps({expression}))"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout.rpartition("RESULT")[2])

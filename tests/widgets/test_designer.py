@@ -5,7 +5,7 @@ from itertools import repeat
 import numpy as np
 import pytest
 import traitlets
-from test_widgets import run_code
+from helpers import run_code
 
 import kpwidgets as kp
 from kpwidgets.base.recipe import recipe_of

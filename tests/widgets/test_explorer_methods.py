@@ -7,7 +7,7 @@ import pytest
 from helpers import NIRISS_M, closure_data, observe, oifits_hdus
 
 import kpwidgets as kp
-from kpwidgets.limits.contrast import Sensitivity
+from kpwidgets.limits.sensitivity import Sensitivity
 from kpwidgets.widgets import background
 
 REACH = {"max_sep_mas": 150}

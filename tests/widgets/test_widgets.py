@@ -1,23 +1,13 @@
 import json
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import traitlets
 from astropy.table import Table
-from helpers import NIRISS_M, closure_data, observe, oifits_hdus
+from helpers import NIRISS_M, closure_data, observe, oifits_hdus, run_code
 
 import kpwidgets as kp
 from kpwidgets.widgets.picker import data_picker, expand
-
-
-def run_code(widget, expression):
-    """Run a widget's code in a fresh process, and return the value of `expression` there."""
-    code = f"{widget.code()}\nimport json\nprint('RESULT', json.dumps({expression}))"
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout.rpartition("RESULT")[2])
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from test_widgets import run_code
+from helpers import run_code
 
 import kpwidgets as kp
 from kpwidgets.widgets import background

@@ -5,6 +5,7 @@ astropy opens a cut-off file with only a warning, and believes whatever size a h
 
 import gzip
 import math
+import re
 import shutil
 import tempfile
 import warnings
@@ -26,6 +27,8 @@ MAX_HDUS = 20_000
 _RECORD_BYTES, _CARD_BYTES = 2880, 80
 _SIZE_KEYWORDS = (b"BITPIX", b"NAXIS", b"PCOUNT", b"GCOUNT", b"TFIELDS")
 _CUT_OFF = "The file is cut off {}. Copy or download it again."
+# A COMMENT card holds 72 characters. An & in the last place continues the note.
+_NOTE_WIDTH = 71
 
 
 @contextmanager
@@ -181,3 +184,55 @@ def check_version(found: float | None, known: int) -> None:
             f"The file {stated} of its format (KPVERS), and this kpwidgets reads up to version "
             f"{known}. Upgrade kpwidgets, or write the file anew."
         )
+
+
+def to_ascii(text: str) -> str:
+    escaped = text.encode("unicode_escape").decode("ascii")
+    # astropy ends a card's text at a quote before a slash, and takes a last & for a continuation.
+    return re.sub(r"'(?= */)|&$", lambda sign: rf"\x{ord(sign[0]):02x}", escaped)
+
+
+def from_ascii(text: str) -> str:
+    """Undo the escapes in a card's text."""
+    try:
+        return text.encode("ascii").decode("unicode_escape")
+    except UnicodeError:  # another program has edited the card
+        return text
+
+
+def notes_in(header: fits.Header) -> list[str]:
+    """Return the notes that a header's COMMENT cards hold."""
+    notes = [""]
+    for line in map(str, header.get("COMMENT", ())):
+        goes_on = line[_NOTE_WIDTH:] == "&"
+        notes[-1] += line[:_NOTE_WIDTH] if goes_on else line
+        notes += [""] * (not goes_on)
+    return [from_ascii(note) for note in notes if note]
+
+
+def add_card(header: fits.Header, keyword: str, value: Any, comment: str = "") -> None:
+    """Add a card, unless its value is unknown."""
+    if isinstance(value, str):
+        value = to_ascii(value)
+        if value:
+            header[keyword] = value, comment if len(value) + len(comment) < 55 else ""
+    elif value is not None and math.isfinite(value):
+        header[keyword] = value, comment
+
+
+class HeaderCards:
+    """An image's header, and behind it the primary one."""
+
+    def __init__(self, *headers: Any) -> None:
+        self._headers = headers
+
+    def text(self, *keywords: str) -> str:
+        found = (header_text(h, keyword) for keyword in keywords for h in self._headers)
+        return next(filter(None, found), "")
+
+    def number(self, *keywords: str) -> float | None:
+        found = (header_number(h, keyword) for keyword in keywords for h in self._headers)
+        return next((value for value in found if value is not None), None)
+
+    def comment(self, keyword: str) -> str:
+        return next((h.comments[keyword] for h in self._headers if header_text(h, keyword)), "")

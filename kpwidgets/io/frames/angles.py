@@ -6,15 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from kpwidgets.base.sky import RAD_PER_MAS
-from kpwidgets.extraction.frames import Frames, to_sky_matrix
+from kpwidgets.base.sky import to_sky_matrix
 from kpwidgets.instruments.headers import Facts
 from kpwidgets.io.fits.open import hdu_name
 from kpwidgets.io.frames.find import Layout
 
 _SLACK_DEG = 2.0
-_SMEAR_TURNS = 0.175  # a fringe that moves this far loses 5% of its contrast
-_ROUND_TURNS_DEG = (2, 5, 10, 20, 50)
 
 
 def turned_to(to_sky: np.ndarray | None, pa_deg: float) -> np.ndarray:
@@ -66,19 +63,3 @@ def with_listed_angles(facts: Facts, hdus: list[Any], layout: Layout) -> Facts:
         doubt = "The file's list of angles disagrees with its header, and is not used."
         return replace(facts, doubts=(*facts.doubts, ("to_sky", doubt)))
     return Facts(to_sky=turned_to(facts.to_sky, mean_deg), turn_deg=turn_deg).over(facts)
-
-
-def smearing(frames: Frames, turn_deg: float | None) -> tuple[str, ...]:
-    """Return a note if the sky's turn smears the fringes of a companion in the inner field."""
-    # Round figures let the files of a night share a warning.
-    least_deg = max((t for t in _ROUND_TURNS_DEG if t < abs(turn_deg or 0)), default=0)
-    if not least_deg:
-        return ()
-    longest_m = float(np.hypot(*frames.pupil.baselines_m.T).max())
-    resolution_mas = frames.filter.wavelength_um * 1e-6 / longest_m / RAD_PER_MAS
-    sep_mas = _SMEAR_TURNS * resolution_mas / math.radians(least_deg)
-    return (
-        f"The sky turns by over {least_deg}° during these frames, which get one angle. That "
-        f"weakens the finest fringe of a companion at {sep_mas:.0f} mas by over 5%, and more "
-        "further out. Split the file.",
-    )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.io.fits.open import hdu_name, header_number, header_text, named
+from kpwidgets.io.fits.open import HeaderCards, hdu_name, named
 from kpwidgets.io.frames.wcs import axis_type, sky_axes
 
 MAX_FRAMES = 200_000
@@ -31,30 +31,12 @@ _OTHER_HDUS = (
 _SPECTRAL_AXES = ("WAVE", "AWAV", "FREQ", "WAVN", "ENER", "VRAD", "VOPT", "VELO")
 
 
-class _Cards:
-    """An image's header, and behind it the primary one."""
-
-    def __init__(self, *headers: Any) -> None:
-        self._headers = headers
-
-    def text(self, *keywords: str) -> str:
-        found = (header_text(h, keyword) for keyword in keywords for h in self._headers)
-        return next(filter(None, found), "")
-
-    def number(self, *keywords: str) -> float | None:
-        found = (header_number(h, keyword) for keyword in keywords for h in self._headers)
-        return next((value for value in found if value is not None), None)
-
-    def comment(self, keyword: str) -> str:
-        return next((h.comments[keyword] for h in self._headers if header_text(h, keyword)), "")
-
-
 @dataclass(frozen=True)
 class Layout:
     """Where a file's frames lie: in which HDU, and along which of its array's axes y and x run."""
 
     hdu: Any
-    cards: _Cards
+    cards: HeaderCards
     axes: tuple[int, int]
     shape: tuple[int, int, int]
     notes: tuple[str, ...]
@@ -98,7 +80,7 @@ def find_frames(hdus: list[Any]) -> Layout:
     hdu, notes = images[0], []
     if len(images) > 1:
         notes.append(f"The file has {len(images)} images, and only HDU {hdus.index(hdu)} is read.")
-    cards = _Cards(*(each.header for each in dict.fromkeys([hdu, hdus[0]])))
+    cards = HeaderCards(*(each.header for each in dict.fromkeys([hdu, hdus[0]])))
     shape = hdu.shape
     long_axes = [axis for axis, length in enumerate(shape) if length > 1]
     size = "×".join(map(str, shape))

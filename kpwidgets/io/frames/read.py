@@ -10,22 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from kpwidgets.base.errors import InputError, check_choice, check_number, check_positive
+from kpwidgets.base.errors import InputError, PathLike, check_choice, check_number, check_positive
 from kpwidgets.base.recipe import made_by, recipe
-from kpwidgets.extraction.frames import ROLES, Frames
+from kpwidgets.extraction.frames import ROLES, Frames, smearing
 from kpwidgets.instruments.headers import Cards, Facts, read_facts
 from kpwidgets.instruments.presets import preset_names
-from kpwidgets.io.files import PathLike, as_paths
+from kpwidgets.io.files import as_paths
 from kpwidgets.io.fits.open import (
     check_version,
+    from_ascii,
     hdu_name,
     header_number,
     header_text,
     named,
+    notes_in,
     open_fits,
 )
 from kpwidgets.io.frames import write as ours
-from kpwidgets.io.frames.angles import smearing, turned_to, with_listed_angles
+from kpwidgets.io.frames.angles import turned_to, with_listed_angles
 from kpwidgets.io.frames.find import FLAG_HDUS, Layout, find_frames
 from kpwidgets.io.frames.wcs import read_wcs
 from kpwidgets.pupils.pupil import Pupil, as_pupil
@@ -52,9 +54,9 @@ def _built_pupil(description: str) -> Pupil:
 def _table_pupil(table: Any, name: str) -> Pupil:
     header = table.header
     telescope = {field: header.get(key) for field, key in ours.TELESCOPE_KEYWORDS.items()}
-    telescope["name"] = ours.from_ascii(header_text(header, "TELNAME"))
+    telescope["name"] = from_ascii(header_text(header, "TELNAME"))
     given = {
-        **json.loads(ours.from_ascii(header_text(header, "ABOUT")) or "{}"),
+        **json.loads(from_ascii(header_text(header, "ABOUT")) or "{}"),
         "holes_m": np.column_stack([table.data["x"], table.data["y"]]).tolist(),
         "diameter_m": table.data["diameter"].tolist(),
         "shape": header["SHAPE"],
@@ -69,7 +71,7 @@ def _table_pupil(table: Any, name: str) -> Pupil:
 def _own_facts(hdus: list[Any], cards: Cards) -> Facts:
     """Read what `write_frames` wrote, where it says more than any writer's header would."""
     check_version(cards.number("KPVERS"), ours.VERSION)
-    star, band, pupil = (ours.from_ascii(cards.text(k)) for k in ("OBJECT", "FILTER", "PUPIL"))
+    star, band, pupil = (from_ascii(cards.text(k)) for k in ("OBJECT", "FILTER", "PUPIL"))
     tables = named(hdus, "PUPIL")
     return Facts(
         pupil=_table_pupil(tables[0], pupil) if tables else None,
@@ -80,7 +82,7 @@ def _own_facts(hdus: list[Any], cards: Cards) -> Facts:
         mjd=cards.number("MJD-AVG"),
         saturation=cards.number("SATURATE"),
         bad_bits=ours.DO_NOT_USE,
-        doubts=tuple(("", note) for note in ours.notes_in(hdus[0].header)),
+        doubts=tuple(("", note) for note in notes_in(hdus[0].header)),
     )
 
 

@@ -1,20 +1,18 @@
 """Write image sets as FITS cubes with a celestial WCS. `docs/simulator.md` lists the keywords."""
 
 import json
-import math
-import re
 from collections.abc import Iterable
 from dataclasses import astuple
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
-from kpwidgets.base.errors import InputError
+from kpwidgets.base.errors import InputError, PathLike
 from kpwidgets.base.result import plain
 from kpwidgets.extraction.frames import Frames
-from kpwidgets.io.files import FileError, PathLike, as_paths, check_writable, writing
+from kpwidgets.io.files import FileError, as_paths, check_writable, writing
+from kpwidgets.io.fits.open import _NOTE_WIDTH, add_card, to_ascii
 from kpwidgets.pupils.pupil import Pupil
 
 FORMAT = "kpwidgets frames"
@@ -24,8 +22,6 @@ VERSION = 1
 DO_NOT_USE = 1
 SATURATED = 2
 
-# A COMMENT card holds 72 characters. An & in the last place continues the note.
-_NOTE_WIDTH = 71
 
 TELESCOPE_KEYWORDS = {
     "name": "TELNAME",
@@ -38,40 +34,6 @@ TELESCOPE_KEYWORDS = {
     "spider_width_m": "SPIDERW",
     "angle_deg": "TELANGLE",
 }
-
-
-def _ascii(text: str) -> str:
-    escaped = text.encode("unicode_escape").decode("ascii")
-    # astropy ends a card's text at a quote before a slash, and takes a last & for a continuation.
-    return re.sub(r"'(?= */)|&$", lambda sign: rf"\x{ord(sign[0]):02x}", escaped)
-
-
-def from_ascii(text: str) -> str:
-    """Undo the escapes in a card's text."""
-    try:
-        return text.encode("ascii").decode("unicode_escape")
-    except UnicodeError:  # another program has edited the card
-        return text
-
-
-def notes_in(header: fits.Header) -> list[str]:
-    """Return the notes that a header's COMMENT cards hold."""
-    notes = [""]
-    for line in map(str, header.get("COMMENT", ())):
-        goes_on = line[_NOTE_WIDTH:] == "&"
-        notes[-1] += line[:_NOTE_WIDTH] if goes_on else line
-        notes += [""] * (not goes_on)
-    return [from_ascii(note) for note in notes if note]
-
-
-def _add(header: fits.Header, keyword: str, value: Any, comment: str = "") -> None:
-    """Add a card, unless its value is unknown."""
-    if isinstance(value, str):
-        value = _ascii(value)
-        if value:
-            header[keyword] = value, comment if len(value) + len(comment) < 55 else ""
-    elif value is not None and math.isfinite(value):
-        header[keyword] = value, comment
 
 
 def _describe(header: fits.Header, frames: Frames) -> None:
@@ -93,8 +55,8 @@ def _describe(header: fits.Header, frames: Frames) -> None:
         ("DEC", frames.dec_deg, "[deg]"),
         ("SATURATE", frames.saturation, "pixels at or above it are bad"),
     ):
-        _add(header, *card)
-    for note in map(_ascii, frames.notes):
+        add_card(header, *card)
+    for note in map(to_ascii, frames.notes):
         for first in range(0, len(note), _NOTE_WIDTH):
             last = first + _NOTE_WIDTH
             header.add_comment(note[first:last] + "&" * (last < len(note)))
@@ -124,14 +86,14 @@ def _pupil_table(pupil: Pupil) -> fits.BinTableHDU:
     values = {"x": pupil.holes_m[:, 0], "y": pupil.holes_m[:, 1], "diameter": pupil.diameter_m}
     columns = [fits.Column(name, "D", "m", array=array) for name, array in values.items()]
     table = fits.BinTableHDU.from_columns(columns, name="PUPIL")
-    _add(table.header, "SHAPE", pupil.shape, "of each hole")
-    _add(table.header, "HOLEANG", pupil.angle_deg, "[deg] turns each hexagon")
-    _add(table.header, "PITCH", pupil.pitch_m, "[m] step of the sampling grid")
+    add_card(table.header, "SHAPE", pupil.shape, "of each hole")
+    add_card(table.header, "HOLEANG", pupil.angle_deg, "[deg] turns each hexagon")
+    add_card(table.header, "PITCH", pupil.pitch_m, "[m] step of the sampling grid")
     for field, keyword in TELESCOPE_KEYWORDS.items() if pupil.telescope else ():
-        _add(table.header, keyword, getattr(pupil.telescope, field), field)
+        add_card(table.header, keyword, getattr(pupil.telescope, field), field)
     about = {name: getattr(pupil, name) for name in ("pixel_scale_mas", "source", "notes")}
     about["filters"] = [astuple(band) for band in pupil.filters]
-    _add(table.header, "ABOUT", json.dumps(plain(about)))
+    add_card(table.header, "ABOUT", json.dumps(plain(about)))
     return table
 
 

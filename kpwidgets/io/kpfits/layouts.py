@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.extraction.frames import to_sky_matrix
+from kpwidgets.base.sky import to_sky_matrix
 from kpwidgets.instruments.headers import Facts, read_facts
-from kpwidgets.io.fits.open import hdu_name, header_number, header_text, named
-from kpwidgets.io.frames.find import _Cards
-from kpwidgets.io.kpfits.window import dimming, is_windowed, with_noise_floor
+from kpwidgets.io.fits.open import HeaderCards, hdu_name, header_number, header_text, named
+from kpwidgets.phases.averaging import with_noise_floor
 
 VERSION = 1  # of what we add to KPFITS v1
 SAME_ANGLE_DEG = 0.5
@@ -80,7 +79,7 @@ def layout_name(hdus: list[Any]) -> str:
 
 def file_facts(hdus: list[Any]) -> Facts:
     """Return what the primary header says of the star and the instrument."""
-    return read_facts(_Cards(hdus[0].header))
+    return read_facts(HeaderCards(hdus[0].header))
 
 
 def image(hdus: list[Any], *names: str) -> np.ndarray | None:
@@ -263,3 +262,19 @@ def read_series(
         )
         found.append(replace(series, star="") if series.star == "NO_NAME" else series)
     return _joined(found)
+
+
+def dimming(header: Any) -> tuple[float, float]:
+    """Return the `dimming` of a `Snapshot`: ours as written, or that of exp(−(r/WRAD)⁴)."""
+    quadratic, quartic = (header_number(header, keyword) or 0.0 for keyword in ("KPDIM2", "KPDIM4"))
+    radius_pixels, scale_mas = (header_number(header, key) or 0.0 for key in ("WRAD", "PSCALE"))
+    if "KPVERS" not in header and 1 < radius_pixels < 1e6 and 1e-3 < scale_mas < 1e6:
+        quartic = (radius_pixels * scale_mas) ** -4
+    return quadratic, quartic
+
+
+def is_windowed(hdus: list[Any]) -> bool:
+    """Whether jwst-kpi or XARA says that it put a window on the images."""
+    header = hdus[0].header
+    is_said = "apodization radius" in str(header.get("COMMENT", ""))
+    return bool(header_number(header, "WRAD") or named(hdus, "WINMASK") or is_said)

@@ -8,7 +8,6 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.result import plain
-from kpwidgets.calibration.random_errors import frame_covariance
 from kpwidgets.io.fits.open import check_version, header_number, header_text, named
 from kpwidgets.io.kpfits.layouts import (
     VERSION,
@@ -23,6 +22,7 @@ from kpwidgets.io.kpfits.layouts import (
 from kpwidgets.io.kpfits.write import write_kpfits
 from kpwidgets.io.selection import Selection, list_names, name_key
 from kpwidgets.phases.blocks import Block, Snapshot, column_space, project_covariance
+from kpwidgets.phases.frame_noise import frame_covariance
 from kpwidgets.phases.kernel_phases import KernelPhases
 
 __all__ = ["describe_kpfits", "is_kpfits", "read_kpfits", "write_kpfits"]

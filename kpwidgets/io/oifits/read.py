@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 
 from kpwidgets.base.errors import InputError, counted
-from kpwidgets.base.sky import wrap_rad
-from kpwidgets.io.fits.open import check_version, hdu_name, header_number, header_text, named
-from kpwidgets.io.frames.write import from_ascii
+from kpwidgets.io.fits.open import (
+    check_version,
+    from_ascii,
+    hdu_name,
+    header_number,
+    header_text,
+    named,
+)
 from kpwidgets.io.oifits.columns import channels_um, column, radians, times
 from kpwidgets.io.oifits.correlation import Stated, rejected_modes, stated_correlations
 from kpwidgets.io.oifits.provenance import (
@@ -19,6 +24,7 @@ from kpwidgets.io.oifits.provenance import (
     uncalibrated_mark,
 )
 from kpwidgets.io.selection import Selection, list_names, name_key
+from kpwidgets.phases.averaging import average_integrations
 from kpwidgets.phases.closure import ClosureTable, closure_blocks
 from kpwidgets.phases.kernel_phases import KernelPhases
 
@@ -110,7 +116,7 @@ def read_oifits(hdus: list[Any], selection: Selection, file_name: str = "") -> K
                 f"The {table.phases_rad.shape[1]} integrations were averaged, and the errors come "
                 "from their scatter."
             )
-            tables.append(_averaged(table, dropped))
+            tables.append(average_integrations(table, dropped))
         else:
             tables.append(_with_stated_errors(table, stated))
     if rejected is not None:
@@ -153,25 +159,6 @@ def read_oifits(hdus: list[Any], selection: Selection, file_name: str = "") -> K
         {**unusable, **+dropped},
         tuple(dict.fromkeys(notes + stated.notes)),
         meta,
-    )
-
-
-def _averaged(table: ClosureTable, dropped: Counter[str]) -> ClosureTable:
-    """Return the circular mean of each row, with its standard error."""
-    finite = np.isfinite(table.phases_rad)
-    dropped["not finite in one integration"] += int((~finite & ~table.flags).sum())
-    usable = finite & ~table.flags
-    phases_rad, counts = np.where(usable, table.phases_rad, 0), usable.sum(axis=1, keepdims=True)
-    mean_rad = np.angle(np.sum(usable * np.exp(1j * phases_rad), axis=1, keepdims=True))
-    squares = np.sum(usable * wrap_rad(phases_rad - mean_rad) ** 2, axis=1, keepdims=True)
-    return replace(
-        table,
-        phases_rad=mean_rad,
-        errors_rad=np.sqrt(squares / np.maximum(counts * (counts - 1), 1)) * (counts > 1),
-        flags=np.array(table.flags.all(axis=1, keepdims=True)),
-        wavelength_um=table.wavelength_um[:1],
-        bandwidth_um=table.bandwidth_um[:1],
-        index=np.full(mean_rad.shape, -1),
     )
 
 

@@ -13,12 +13,12 @@ from astropy.io import fits
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.sky import wrap_rad
-from kpwidgets.io.frames.write import _ascii
+from kpwidgets.io.fits.open import to_ascii
 from kpwidgets.io.oifits.read import DIMMING_KEYWORDS, EXPORT_VERSION
 from kpwidgets.phases.blocks import Block, block_diagonal, column_space
 from kpwidgets.phases.closure import MAX_CORRELATED
 from kpwidgets.phases.kernel_phases import KernelPhases
-from kpwidgets.phases.stations import Stations, find_stations
+from kpwidgets.phases.triangles import Stations, find_stations
 
 _CORRELATION = "CLOSURE_PHASES"
 _UNKNOWN = "UNKNOWN"
@@ -135,9 +135,9 @@ def _primary(data: KernelPhases, mjd: float, notes: list[str]) -> fits.PrimaryHD
     header["CONTENT"], header["ORIGIN"], header["PROCSOFT"] = "OIFITS2", _UNKNOWN, "kpwidgets"
     header["DATE"], header["DATE-OBS"] = datetime.now(UTC).strftime("%FT%T"), _date(mjd)
     made_from = data.meta.get("joined", [data.meta])
-    header["TELESCOP"] = _ascii(_telescope(made_from))
+    header["TELESCOP"] = to_ascii(_telescope(made_from))
     header.update(dict.fromkeys(("INSTRUME", "OBSERVER", "INSMODE"), _UNKNOWN))
-    header["OBJECT"] = _ascii(data.target) or _UNKNOWN
+    header["OBJECT"] = to_ascii(data.target) or _UNKNOWN
     header["KPVERS"] = EXPORT_VERSION, "of the keywords that kpwidgets adds"
     header["SIMULATE"] = bool(data.simulated), "T if these phases are simulated"
     if any(
@@ -146,7 +146,7 @@ def _primary(data: KernelPhases, mjd: float, notes: list[str]) -> fits.PrimaryHD
     ):
         header["CALSTAT"] = "U", "these phases are not calibrated"
     for note in (*data.notes, *notes):
-        for line in textwrap.wrap(_ascii(note), 72):
+        for line in textwrap.wrap(to_ascii(note), 72):
             header.add_comment(line)
     return primary
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from kpwidgets import plots
 from kpwidgets.base.errors import (
     InputError,
+    PathLike,
     check_array,
     check_choice,
     check_count,
@@ -19,17 +20,15 @@ from kpwidgets.base.errors import (
 )
 from kpwidgets.base.recipe import recipe, recipe_of
 from kpwidgets.base.sky import RAD_PER_MAS
-from kpwidgets.io.files import PathLike
 from kpwidgets.io.mask_table import write_mask
 from kpwidgets.limits.contrast import ContrastCurve
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.plots.common import new_figure
-from kpwidgets.plots.pupils import reach_m
 from kpwidgets.prediction.budget import ErrorBudget, error_budget
-from kpwidgets.prediction.mask_search import MaskSearch
+from kpwidgets.prediction.mask_search import MaskSearch, roomiest_place_m
 from kpwidgets.prediction.observation import Observation, settle
-from kpwidgets.pupils.pupil import Pupil, as_pupil
-from kpwidgets.widgets.designer.edits import History, has_segments, roomiest_place_m, snapped
+from kpwidgets.pupils.pupil import Pupil, as_pupil, reach_m
+from kpwidgets.widgets.designer.edits import History, has_segments, snapped
 from kpwidgets.widgets.designer.search import SearchingState
 from kpwidgets.widgets.recipes import Script
 from kpwidgets.widgets.state import Number

@@ -7,15 +7,20 @@ import numpy as np
 
 from kpwidgets.base.sky import RAD_PER_MAS
 from kpwidgets.plots.common import BLUE, GREEN, MAP_COLOURS, ORANGE
-from kpwidgets.plots.pupils import reach_m
 from kpwidgets.prediction.observation import settle
-from kpwidgets.pupils.interferogram import interferogram
-from kpwidgets.pupils.pupil import Pupil
+from kpwidgets.pupils.fourier import interferogram
+from kpwidgets.pupils.pupil import Pupil, reach_m
 from kpwidgets.widgets.charts import legend_html, png_of
 from kpwidgets.widgets.designer.controls import condition_rows, file_row
 from kpwidgets.widgets.designer.edits import has_segments
-from kpwidgets.widgets.designer.panels import CurveChart, PupilChart, UvChart
-from kpwidgets.widgets.designer.readouts import budget_html, counts_html, headline_html
+from kpwidgets.widgets.designer.panels import (
+    CurveChart,
+    PupilChart,
+    UvChart,
+    budget_html,
+    counts_html,
+    headline_html,
+)
 from kpwidgets.widgets.designer.state import DesignerState
 from kpwidgets.widgets.view import View, column, control, heading, panels, row, show
 

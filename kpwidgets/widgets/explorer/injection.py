@@ -8,9 +8,9 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.recipe import recipe_of
-from kpwidgets.calibration.recalibration import Recalibration
+from kpwidgets.calibration.calibrate import Recalibration
 from kpwidgets.extraction.image_set import ImageSets
-from kpwidgets.limits.contrast import Sensitivity
+from kpwidgets.limits.sensitivity import Sensitivity
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.widgets.background import Errand
 

@@ -14,7 +14,8 @@ from kpwidgets.extraction.image_set import ImageSets
 from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, CompanionFit, fit_companions
 from kpwidgets.fitting.search_range import choose_field
 from kpwidgets.io.selection import name_key
-from kpwidgets.limits.contrast import METHODS, ContrastCurve, Sensitivity
+from kpwidgets.limits.contrast import METHODS, ContrastCurve
+from kpwidgets.limits.sensitivity import Sensitivity
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import Companion
 from kpwidgets.plots import plot_contrast_curve, plot_contrast_map

@@ -9,7 +9,7 @@ from kpwidgets.base.errors import check_choice
 from kpwidgets.base.recipe import made_by, recipe_of
 from kpwidgets.imaging.maxent import Canvas, choose_axis, image_recipe
 from kpwidgets.imaging.sky_image import SkyImage
-from kpwidgets.io.write_image import write_image
+from kpwidgets.io.results import write_image
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import as_companions
 from kpwidgets.plots.common import new_figure

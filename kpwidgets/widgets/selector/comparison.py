@@ -9,28 +9,13 @@ from kpwidgets.base.errors import InputError
 from kpwidgets.calibration.calibrate import calibrate
 from kpwidgets.calibration.check import check_calibrators
 from kpwidgets.extraction.image_set import ImageSets
-from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, CompanionFit, fit_companions
-from kpwidgets.limits.contrast import ContrastCurve, contrast_curve
-from kpwidgets.limits.signal_survival import Survival, signal_survival
-from kpwidgets.phases.kernel_phases import KernelPhases
+from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, fit_companions
+from kpwidgets.limits.comparison import Trial
+from kpwidgets.limits.contrast import contrast_curve
+from kpwidgets.limits.signal_survival import signal_survival
 from kpwidgets.widgets.background import Errand
 
 COMPARED = ("poise", "optimised", "nearest")
-
-
-@dataclass(frozen=True)
-class Trial:
-    """What one method gives. If it fails, `error` says why and the rest is None.
-
-    `fit` is the best single companion, and `curve` the 5σ limit, less that if it is clear.
-    `survival` is by far the slowest, so it is None until all the methods have the rest.
-    """
-
-    data: KernelPhases | None = None
-    fit: CompanionFit | None = None
-    curve: ContrastCurve | None = None
-    survival: Survival | None = None
-    error: str = ""
 
 
 @dataclass(frozen=True)

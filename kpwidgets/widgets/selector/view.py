@@ -19,8 +19,10 @@ from kpwidgets.widgets.selector.panels import (
     PhasesChart,
     TimelineChart,
     WeightsChart,
+    check_html,
+    comparison_html,
+    set_html,
 )
-from kpwidgets.widgets.selector.readouts import check_html, comparison_html, set_html
 from kpwidgets.widgets.selector.state import CLICKS, SelectorState
 from kpwidgets.widgets.view import (
     View,

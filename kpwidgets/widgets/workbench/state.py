@@ -19,7 +19,7 @@ from kpwidgets.phases.point_sources import as_companions
 from kpwidgets.plots.common import new_figure
 from kpwidgets.widgets.recipes import Builder, Script
 from kpwidgets.widgets.state import State
-from kpwidgets.widgets.workbench.source import EXAMPLE_COMPANION, STARTS, as_source
+from kpwidgets.widgets.workbench.inputs import EXAMPLE_COMPANION, STARTS, as_source
 
 # Each tab's widget and the trait that holds its result, with every tab after those that feed it.
 STEPS = {

@@ -1,10 +1,12 @@
-"""What the window on the images does to another program's kernel phases."""
+"""Average frames of phases, and find their errors where a file does not state them well."""
 
-from typing import Any
+from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
-from kpwidgets.io.fits.open import header_number, named
+from kpwidgets.base.sky import wrap_rad
+from kpwidgets.phases.closure import ClosureTable
 
 _COLLAPSED = 1e-2  # the smallest variance over the median
 _FLOOR = 0.1  # of the mean variance
@@ -13,22 +15,6 @@ _FLOOR_NOTE = (
     "does not hold in those. So a tenth of the mean variance is added to all. A wider window or a "
     "coarser pupil model avoids this."
 )
-
-
-def dimming(header: Any) -> tuple[float, float]:
-    """Return the `dimming` of a `Snapshot`: ours as written, or that of exp(−(r/WRAD)⁴)."""
-    quadratic, quartic = (header_number(header, keyword) or 0.0 for keyword in ("KPDIM2", "KPDIM4"))
-    radius_pixels, scale_mas = (header_number(header, key) or 0.0 for key in ("WRAD", "PSCALE"))
-    if "KPVERS" not in header and 1 < radius_pixels < 1e6 and 1e-3 < scale_mas < 1e6:
-        quartic = (radius_pixels * scale_mas) ** -4
-    return quadratic, quartic
-
-
-def is_windowed(hdus: list[Any]) -> bool:
-    """Whether jwst-kpi or XARA says that it put a window on the images."""
-    header = hdus[0].header
-    is_said = "apodization radius" in str(header.get("COMMENT", ""))
-    return bool(header_number(header, "WRAD") or named(hdus, "WINMASK") or is_said)
 
 
 def with_noise_floor(
@@ -57,3 +43,22 @@ def with_noise_floor(
     is_stated = np.einsum("fwkk->fw", stated_rad2) > 0
     added = (is_stated * floors)[..., None, None] * (kernel @ kernel.T)
     return np.add(added, stated_rad2, out=added), (_FLOOR_NOTE,)
+
+
+def average_integrations(table: ClosureTable, dropped: Counter[str]) -> ClosureTable:
+    """Return the circular mean of each row, with its standard error."""
+    finite = np.isfinite(table.phases_rad)
+    dropped["not finite in one integration"] += int((~finite & ~table.flags).sum())
+    usable = finite & ~table.flags
+    phases_rad, counts = np.where(usable, table.phases_rad, 0), usable.sum(axis=1, keepdims=True)
+    mean_rad = np.angle(np.sum(usable * np.exp(1j * phases_rad), axis=1, keepdims=True))
+    squares = np.sum(usable * wrap_rad(phases_rad - mean_rad) ** 2, axis=1, keepdims=True)
+    return replace(
+        table,
+        phases_rad=mean_rad,
+        errors_rad=np.sqrt(squares / np.maximum(counts * (counts - 1), 1)) * (counts > 1),
+        flags=np.array(table.flags.all(axis=1, keepdims=True)),
+        wavelength_um=table.wavelength_um[:1],
+        bandwidth_um=table.bandwidth_um[:1],
+        index=np.full(mean_rad.shape, -1),
+    )
