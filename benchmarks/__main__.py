@@ -1,4 +1,4 @@
-"""``python -m benchmarks [PART...]``. One row of the peers' table is ``peers:ROW``."""
+"""``python -m benchmarks [PART...]``. Choose rows with ``peers:ROW`` or ``release:WORD``."""
 
 import sys
 import warnings
@@ -12,14 +12,15 @@ PARTS = [
     "imaging",
     "latency",
     "optimiser",
+    "release",
     "scale",
     "selector",
     "sources",
 ]
 
 chosen = [argument.split(":") for argument in sys.argv[1:] or PARTS]
-if any(part not in PARTS or (rows and part != "peers") for part, *rows in chosen):
-    sys.exit(f"Choose from: {', '.join(PARTS)}, or peers:ROW")
+if any(part not in PARTS or (rows and part not in ("peers", "release")) for part, *rows in chosen):
+    sys.exit(f"Choose from: {', '.join(PARTS)}, peers:ROW or release:WORD")
 warnings.simplefilter("ignore")
 for part, *rows in chosen:
     print(f"\n## {part}\n", flush=True)

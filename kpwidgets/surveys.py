@@ -24,7 +24,8 @@ from kpwidgets.base.errors import (
 )
 from kpwidgets.base.jobs import map_in_order, progress_bar
 from kpwidgets.base.result import Result, plain
-from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, fit_companions
+from kpwidgets.fitting.companions import fit_companions
+from kpwidgets.fitting.false_alarm import DETECTION_FALSE_ALARM, is_detection
 from kpwidgets.io.files import as_paths
 from kpwidgets.io.implane import NORTH
 from kpwidgets.io.read import read, targets_in
@@ -114,7 +115,7 @@ class Survey(Result):
         return (
             f"{text}: {counted(self.n_detections, 'detection')} at 3σ, "
             "where noise alone would give "
-            f"{n_done * CLEAR_FALSE_ALARM:.2g}. Limits are medians over position angle, after "
+            f"{n_done * DETECTION_FALSE_ALARM:.2g}. Limits are medians over position angle, after "
             f"subtracting a detection. {self.meaning}"
         )
 
@@ -168,7 +169,7 @@ class _Digest(Result):
 
 def _search(data: KernelPhases, bounds: dict[str, Any], limit: dict[str, Any]) -> _Row:
     fit = fit_companions(data, **bounds)
-    is_clear = fit.false_alarm < CLEAR_FALSE_ALARM
+    is_clear = is_detection(fit.false_alarm)
     subtract = fit if is_clear else None
     curve = contrast_curve(data, subtract=subtract, progress=False, **bounds, **limit)
     numbers = {name: getattr(fit, name) for name in ("n_data", *_OF_FIT, *_OF_FIELD)}

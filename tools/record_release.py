@@ -8,32 +8,14 @@ never record over an old one: it stands for users' programs and files.
 
 import contextlib
 import json
-import pkgutil
 import sys
 import warnings
-from importlib import import_module
 from pathlib import Path
 
 import kpwidgets as kp
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 import released
-
-# The first release handed these to users without exporting them.
-HANDED_TYPES = (
-    *("Block", "Bootstrap", "CalibratorCheck", "DetectionMap", "Evidence", "Rival", "Snapshot"),
-    *("Survey", "Survival", "Term", "Trial", "Verdict"),
-)
-
-
-def handed_types():
-    """Return each class of `HANDED_TYPES`, wherever the package defines it."""
-    found = {}
-    for module in pkgutil.walk_packages(kp.__path__, "kpwidgets."):
-        if not module.name.endswith("__main__"):
-            defined = vars(import_module(module.name))
-            found |= {name: defined[name] for name in HANDED_TYPES if name in defined}
-    return found
 
 
 def write_files():
@@ -84,7 +66,6 @@ def main(folder):
     """Make `folder`, which must be new, and fill it."""
     Path(folder).mkdir()
     public = {name: released.find(name) for name in released.public_names()}
-    public |= {f"kpwidgets:{name}": cls for name, cls in handed_types().items()}
     with contextlib.chdir(folder), warnings.catch_warnings(action="ignore"):
         write_files()
         write_json("names.json", {name: released.describe(public[name]) for name in sorted(public)})

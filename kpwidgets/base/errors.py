@@ -15,6 +15,8 @@ import numpy as np
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 PathLike = str | os.PathLike[str]
+# A whole number for a repeatable draw, a generator to draw from, or None for fresh randomness.
+Seed = int | np.random.Generator | None
 
 
 class InputError(ValueError):
@@ -116,7 +118,7 @@ def check_array(
     return array
 
 
-def make_rng(seed: Any) -> np.random.Generator:
+def make_rng(seed: Seed) -> np.random.Generator:
     """Return a generator for `seed`: a whole number, a generator, or None for a fresh one."""
     try:
         return np.random.default_rng(seed)

@@ -3,13 +3,14 @@
 import html
 import math
 import re
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-# Filled in by the package's __init__, so that the core imports no table or plot library.
-presenters: dict[str, Callable[..., Any]] = {}
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from matplotlib.axes import Axes
 
 _MAX_ROWS_SHOWN = 24
 
@@ -31,13 +32,17 @@ class Result:
         """Return the table's columns. Each name ends in its unit."""
         raise NotImplementedError
 
-    def to_table(self) -> Any:
+    def to_table(self) -> "Table":
         """Return an astropy table with units. Its `meta` holds the settings and notes."""
-        return presenters["table"](self)
+        from kpwidgets.io.results import to_table  # here, so that astropy loads on first use
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+        return to_table(self)
+
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes | np.ndarray":
         """Draw the result on matplotlib axes, new ones by default, and return them."""
-        return presenters["plot"](self, ax, **options)
+        from kpwidgets.plots.usual import plot  # here, so that matplotlib loads on first use
+
+        return plot(self, ax, **options)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.summary()}>"

@@ -21,7 +21,7 @@ from kpwidgets.base.result import plain
 from kpwidgets.calibration.check import check_night
 from kpwidgets.calibration.nearest import Nearest, Uncalibrated
 from kpwidgets.calibration.night import Night, Solution
-from kpwidgets.calibration.optimised import Weighting
+from kpwidgets.calibration.optimised import Optimised
 from kpwidgets.calibration.poise_errors import Poise
 from kpwidgets.extraction.image_set import ImageSets
 from kpwidgets.fitting.companions import MAX_COMPANIONS
@@ -76,7 +76,7 @@ class Settings:
         if self.method == "poise":
             return Poise(night, self.beta, self.centred)
         if self.method == "optimised":
-            return Weighting(night, self.companions, self.max_sep_mas)
+            return Optimised(night, self.companions, self.max_sep_mas)
         return Nearest(night, self.n_nearest, self.nearest_by)
 
 

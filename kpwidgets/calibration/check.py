@@ -11,7 +11,8 @@ from kpwidgets.base.result import Result, plain
 from kpwidgets.calibration.nearest import calibrator_misfits
 from kpwidgets.calibration.night import Night
 from kpwidgets.calibration.poise_errors import Poise
-from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, CompanionFit, describe, fit_companions
+from kpwidgets.fitting.companions import CompanionFit, describe, fit_companions
+from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import Companion
 
@@ -99,7 +100,7 @@ def check_night(night: Night, max_sep_mas: float | None) -> CalibratorCheck:
                 explained = 1 - fit.chi2 / max(fit.data.chi2(), 1e-300)
                 is_good = explained > _SHARE_EXPLAINED or fit.chi2_reduced < 1.5
                 is_good &= fit.companions[0].dmag_err < 0.5
-                if fit.false_alarm < CLEAR_FALSE_ALARM / len(stars) and is_good:
+                if is_detection(fit.false_alarm * len(stars)) and is_good:
                     clear[star] = fit
         if not clear:
             break

@@ -9,7 +9,7 @@ from kpwidgets.calibration.night import Night, Solution
 from kpwidgets.calibration.random_errors import SetNoise
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
 from kpwidgets.fitting.least_squares import refine
-from kpwidgets.fitting.search_range import choose_field
+from kpwidgets.fitting.search_range import choose_range
 from kpwidgets.phases.blocks import Block
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import PARAMETERS, Companion, as_parameters
@@ -40,7 +40,7 @@ def floored_variances(noise: SetNoise, rows: np.ndarray, n_pooled: int) -> np.nd
     return np.maximum(variances, np.median(variances, axis=1, keepdims=True))
 
 
-class Weighting:
+class Optimised:
     """Each target set less the weighted sum of calibrators that fits it best."""
 
     def __init__(self, night: Night, n_companions: int, max_sep_mas: float | None) -> None:
@@ -128,7 +128,7 @@ class Weighting:
         if self._n_companions:
             free = self._free_data(means_rad, delta2)
             fit = self._blind_fit(free)
-            field, model = choose_field(free, None, self._max_sep_mas), fit.companions
+            field, model = choose_range(free, None, self._max_sep_mas), fit.companions
             for _ in range(_MOST_ROUNDS):
                 signal_rad = np.array(list(free._observables(model)))
                 before = delta2

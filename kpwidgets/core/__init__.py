@@ -1,8 +1,22 @@
-"""The numeric core: pure functions and frozen dataclasses over NumPy, SciPy and emcee."""
+"""The paper's equations, as plain functions of arrays (Ireland 2013, MNRAS 433, 1718).
 
-import numpy as np
+Read these files beside the paper, in this order. Their examples run as tests.
 
-# glibc hands temporary arrays back to the system, which must then zero new pages for the next,
-# unless it has once seen a larger block freed. This one is never touched, so it takes no memory.
-# It saves a fifth of an extraction's time.
-np.empty(16 << 20, np.uint8)
+============  ===========  ==========================================================
+kernel        1.1, 3, 3.1  The matrices A, K, T and P₁, and independent kernel phases
+phase_errors  2            Each cause of error; also known as ``kp.theory``
+bad_pixels    2.5          Emptying the zero region of the Fourier plane
+contrast      3.1          σ_c, the error of a companion's flux ratio
+nearest       4.1          Nearest-neighbour calibration
+optimised     4.2          Optimised calibrator weighting
+poise         4.3          POISE
+maxent        4.4          Maximum-entropy imaging
+============  ===========  ==========================================================
+
+Only `phase_errors` checks its arguments. For real data use ``kp.calibrate`` and the other stages,
+which call these functions or are tested against them.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

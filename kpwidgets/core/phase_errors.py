@@ -33,6 +33,7 @@ __all__ = [
     "third_order_error_rad",
 ]
 
+# Where each formula stops holding. `docs/error-budget.md` compares them with simulations.
 _LARGEST_PISTON_RAD = 0.7
 _LARGEST_HOLE_RMS_RAD = 0.35  # a smooth phase has few modes, so higher orders enter sooner
 _FEWEST_PISTONS = 30
@@ -41,6 +42,7 @@ _LARGEST_AIRMASS = 3.0
 
 
 def _triangle(name: str, values: ArrayLike) -> np.ndarray:
+    """Check that an argument holds a row for each of three apertures."""
     try:
         shape = np.shape(values)
     except ValueError:
@@ -56,14 +58,27 @@ def _triangle(name: str, values: ArrayLike) -> np.ndarray:
 def bispectrum(phases_rad: ArrayLike, amplitudes: ArrayLike | None = None) -> np.ndarray:
     """Return the exact bispectrum V₁V₂V₃ of a triangle (section 2.1).
 
-    Its angle is the closure phase, over the baselines A→B, B→C and C→A.
+    Its angle is the closure phase. V₁ is the mean of exp(i·(φ_B − φ_A)), and V₂ and V₃ are the same
+    for B→C and C→A.
 
     Parameters
     ----------
     phases_rad : array, shape (..., 3, n)
-        The phase in apertures A, B and C at n matching places or times.
+        The phase in apertures A, B and C at n matching positions or times.
     amplitudes : array, shape (..., 3, n), optional
         The amplitude there, 1 by default. Zeros give the apertures different shapes.
+
+    Returns
+    -------
+    ndarray of complex, shape (...)
+        b_ABC.
+
+    Examples
+    --------
+    Pistons cancel exactly, however large.
+
+    >>> bool(np.isclose(bispectrum([[1.0], [2.0], [-3.0]]), 1))
+    True
     """
     field = np.exp(1j * _triangle("phases_rad", phases_rad))
     if amplitudes is not None:
@@ -81,8 +96,26 @@ def bispectrum(phases_rad: ArrayLike, amplitudes: ArrayLike | None = None) -> np
 def third_order_bispectrum(phases_rad: ArrayLike) -> np.ndarray:
     """Return the bispectrum to third order in phase (section 2.1 and Appendix A).
 
-    Pistons drop out, the real part falls at second order, and the imaginary part, which is the
-    closure phase, starts at third. `phases_rad` is as for `bispectrum`.
+        b ≈ 1 − ½·Σ ⟨(φ′_B − φ′_A)²⟩ − (i/6)·Σ ⟨(φ′_B − φ′_A)³⟩,
+
+    summed over the three baselines, where φ′ is the phase without its piston. So the imaginary
+    part, which is the closure phase, starts at third order.
+
+    Parameters
+    ----------
+    phases_rad : array, shape (..., 3, n)
+        As for `bispectrum`.
+
+    Returns
+    -------
+    ndarray of complex, shape (...)
+        b_ABC.
+
+    Examples
+    --------
+    >>> phases_rad = [[0.6, 0.0, 0.0], [0.0, 0.0, 0.3], [0.0, 0.0, 0.0]]
+    >>> complex(third_order_bispectrum(phases_rad).round(3))
+    (0.88+0.001j)
     """
     phases = _triangle("phases_rad", phases_rad)
     corrected = phases - phases.mean(axis=-1, keepdims=True)
@@ -99,6 +132,7 @@ def third_order_bispectrum(phases_rad: ArrayLike) -> np.ndarray:
 
 
 def _without_piston(covariance_rad2: np.ndarray) -> np.ndarray:
+    """Return C′, the covariance of φ′ = φ − ⟨φ⟩."""
     centred = covariance_rad2 - covariance_rad2.mean(axis=0)
     return centred - centred.mean(axis=1, keepdims=True)
 
@@ -113,8 +147,18 @@ def third_order_error_rad(covariance_rad2: ArrayLike) -> float:
     Parameters
     ----------
     covariance_rad2 : array, shape (n, n)
-        Of the phase in one aperture, between n places or times. Minus half a structure function
-        serves as well.
+        Of the phase in one aperture, between n positions or times. Minus half a structure
+        function serves as well.
+
+    Returns
+    -------
+    float
+        The closure phase's standard deviation, in radians.
+
+    Examples
+    --------
+    >>> round(third_order_error_rad(0.3**2 * np.eye(1000)), 4)
+    0.0015
     """
     covariance = check_array("covariance_rad2", covariance_rad2, (None, None))
     if not covariance.size or covariance.shape[0] != covariance.shape[1]:
@@ -130,6 +174,7 @@ def third_order_error_rad(covariance_rad2: ArrayLike) -> float:
 
 
 def _check_third_order(what: str, rms_rad: float, largest_rad: float) -> None:
+    """Warn of a phase too large for an expansion to third order."""
     if rms_rad > largest_rad:
         warn(
             f"{what} is {rms_rad:.2g} rad rms. The third-order formula holds up to "
@@ -148,6 +193,18 @@ def long_exposure_error_rad(piston_rad: float, cutoff_hz: float, exposure_s: flo
         f_c, the rate at which the pistons take new, independent values.
     exposure_s : float
         T. The formula needs f_c·T ≫ 1, and is 5% too high at 30.
+
+    Returns
+    -------
+    float
+        The closure phase's standard deviation, in radians.
+
+    Examples
+    --------
+    The good seeing of section 2.8 gives 0.085°.
+
+    >>> round(long_exposure_error_rad(0.3, cutoff_hz=10, exposure_s=100), 4)
+    0.0015
     """
     piston_rad = check_number("piston_rad", piston_rad, 0, 1e6)
     n_pistons = check_positive("cutoff_hz", cutoff_hz) * check_positive("exposure_s", exposure_s)
@@ -171,6 +228,16 @@ def short_exposure_error_rad(exposure_s: float, t0_s: float, coefficient: float 
         The coherence time: each aperture's piston has the structure function (t/t₀)^(5/3).
     coefficient : float
         The default is what `third_order_error_rad` gives for that function. The paper has 0.0177.
+
+    Returns
+    -------
+    float
+        The closure phase's standard deviation, in radians.
+
+    Examples
+    --------
+    >>> round(short_exposure_error_rad(0.02, t0_s=0.05), 4)
+    0.0019
     """
     ratio = check_positive("exposure_s", exposure_s) / check_positive("t0_s", t0_s)
     if ratio > 0.5:
@@ -185,8 +252,10 @@ def short_exposure_error_rad(exposure_s: float, t0_s: float, coefficient: float 
 def _kolmogorov_coefficient() -> float:
     """Return √(3⟨C′³⟩) for Kolmogorov phase of 1 rad rms within a round hole."""
     rank = np.arange(200)
-    spiral = np.sqrt(rank + 0.5) * np.exp(1j * rank * np.pi * (3 - np.sqrt(5)))  # even cover
-    corrected = _without_piston(-(np.abs(spiral[:, None] - spiral) ** (5 / 3)))
+    # A sunflower's spiral, which steps by the golden angle, covers the hole evenly.
+    spiral = np.sqrt(rank + 0.5) * np.exp(1j * rank * np.pi * (3 - np.sqrt(5)))
+    structure_function = np.abs(spiral[:, None] - spiral) ** (5 / 3)
+    corrected = _without_piston(-structure_function)
     return float(np.sqrt(3 * np.mean(corrected**3) / np.diag(corrected).mean() ** 3))
 
 
@@ -198,6 +267,16 @@ def spatial_error_rad(hole_rms_rad: float) -> float:
     hole_rms_rad : float
         The rms phase within one round hole, without its piston: √(1.03·(d/r₀)^(5/3)) for a
         diameter d. The holes are taken as independent. The formula holds up to 0.35 rad.
+
+    Returns
+    -------
+    float
+        The closure phase's standard deviation, in radians.
+
+    Examples
+    --------
+    >>> round(spatial_error_rad(0.2) / spatial_error_rad(0.1))
+    8
     """
     hole_rms_rad = check_number("hole_rms_rad", hole_rms_rad, 0, 1e6)
     _check_third_order("The aberration within a hole", hole_rms_rad, _LARGEST_HOLE_RMS_RAD)
@@ -214,13 +293,24 @@ def drift_error_rad(static_rms_rad: float, drift_rms_rad: float) -> float:
     ----------
     static_rms_rad, drift_rms_rad : float
         Kolmogorov aberrations within a hole, as for `spatial_error_rad`.
+
+    Returns
+    -------
+    float
+        The closure phase's standard deviation, in radians.
+
+    Examples
+    --------
+    >>> drift_error_rad(0.2, 0.02) > 100 * drift_error_rad(0.0, 0.02)
+    True
     """
-    static = check_number("static_rms_rad", static_rms_rad, 0, 1e6) ** 2
-    drift = check_number("drift_rms_rad", drift_rms_rad, 0, 1e6) ** 2
-    _check_third_order(
-        "The aberration within a hole", (static + drift) ** 0.5, _LARGEST_HOLE_RMS_RAD
-    )
-    return _kolmogorov_coefficient() * (3 * static * drift * (static + drift) + drift**3) ** 0.5
+    static_rad2 = check_number("static_rms_rad", static_rms_rad, 0, 1e6) ** 2
+    drift_rad2 = check_number("drift_rms_rad", drift_rms_rad, 0, 1e6) ** 2
+    total_rad2 = static_rad2 + drift_rad2
+    _check_third_order("The aberration within a hole", total_rad2**0.5, _LARGEST_HOLE_RMS_RAD)
+    # This is total³ − static³, written so that rounding cannot swallow a small drift.
+    added = 3 * static_rad2 * drift_rad2 * total_rad2 + drift_rad2**3
+    return _kolmogorov_coefficient() * added**0.5
 
 
 def flat_field_error_rad(
@@ -236,6 +326,16 @@ def flat_field_error_rad(
         V, against a perfect interferogram of a point source.
     coefficient : float
         It depends on the mask, the filter and the pixel scale. `error_budget` computes it.
+
+    Returns
+    -------
+    float
+        The closure phase's standard deviation, in radians.
+
+    Examples
+    --------
+    >>> round(flat_field_error_rad(1e-3, visibility=0.3), 4)
+    0.001
     """
     error_rad = (
         check_positive("coefficient", coefficient)
@@ -255,6 +355,16 @@ def dispersion_angle_mas(delta_n: float, zenith_deg: float) -> float:
         The refractive index of air at the filter's blue edge, less that at its red edge.
     zenith_deg : float
         z. The formula holds up to an airmass of 3.
+
+    Returns
+    -------
+    float
+        Δα, in milliarcseconds.
+
+    Examples
+    --------
+    >>> round(dispersion_angle_mas(1.5e-7, zenith_deg=45))
+    31
     """
     zenith_rad = np.radians(check_number("zenith_deg", zenith_deg, 0, 89.9))
     if np.cos(zenith_rad) * _LARGEST_AIRMASS < 1 - 1e-9:
@@ -287,6 +397,16 @@ def dispersion_phase_rad(
         Δα, from `dispersion_angle_mas`.
     baseline_m, wavelength_um : float
         The longest baseline and the mean wavelength.
+
+    Returns
+    -------
+    float
+        Δφ, in radians.
+
+    Examples
+    --------
+    >>> round(dispersion_phase_rad(0.1, 0.1, angle_mas=5, baseline_m=8, wavelength_um=1.6), 4)
+    0.0076
     """
     flux_ratio = check_number("flux_change", flux_change, 0)
     flux_ratio *= check_number("band_fraction", band_fraction, 0, 1)
@@ -314,6 +434,7 @@ def photon_error_rad(
     Parameters
     ----------
     n_holes : int
+        N_h.
     n_photons, n_background : float
         The photons from the star, and from the background, in the interferogram.
     visibility : float
@@ -322,6 +443,18 @@ def photon_error_rad(
         How many pixels are read, over all frames.
     read_noise : float
         In photons rms, for each pixel.
+
+    Returns
+    -------
+    float
+        The closure phase's standard deviation, in radians.
+
+    Examples
+    --------
+    A million photons through nine holes give 0.63°.
+
+    >>> round(photon_error_rad(9, 1e6), 3)
+    0.011
     """
     n_holes = check_count("n_holes", n_holes, 3, 1_000_000)
     n_photons = check_positive("n_photons", n_photons)
@@ -334,6 +467,7 @@ def photon_error_rad(
 
 
 def _check_small(cause: str, error_rad: float) -> None:
+    """Warn of an error too large for a linear formula."""
     if error_rad > _LARGEST_NOISE_RAD:
         warn(
             f"The {cause} formula gives {np.degrees(error_rad):.3g}°. It assumes fringes well "

@@ -20,7 +20,7 @@ from kpwidgets.extraction.fringe_crosstalk import (
     is_tight,
     unfolded_modes,
 )
-from kpwidgets.extraction.image_set import ImageSet, about_mean
+from kpwidgets.extraction.image_set import ImageSet, unwrap_about_mean
 from kpwidgets.extraction.window_centre import primary_offset
 from kpwidgets.pupils import fourier
 from kpwidgets.pupils.pupil import Pupil
@@ -107,7 +107,11 @@ def extract_set(frames: Frames, window_pixels: float | None = None) -> ImageSet:
 
     def observables(chosen: np.ndarray) -> np.ndarray:
         phases_rad = np.angle(chosen[:, 1:])
-        return about_mean(phases_rad @ operator.T) if wraps else about_mean(phases_rad) @ operator.T
+        return (
+            unwrap_about_mean(phases_rad @ operator.T)
+            if wraps
+            else unwrap_about_mean(phases_rad) @ operator.T
+        )
 
     window, offset = cutout.windows(np.zeros((1, 2)))[0], np.zeros(2)
     shown = np.flatnonzero(np.abs(cutout.steps) < cutout.radius_pixels)

@@ -161,10 +161,10 @@ class Frames(Result):
         return {"frame": np.arange(len(flux)), "flux": flux, "peak": peak}
 
 
-def smearing(frames: Frames, turn_deg: float | None) -> tuple[str, ...]:
+def smearing(frames: Frames, rotation_deg: float | None) -> tuple[str, ...]:
     """Return a note if the sky's turn smears the fringes of a companion in the inner field."""
     # Round figures let the files of a night share a warning.
-    least_deg = max((t for t in _ROUND_TURNS_DEG if t < abs(turn_deg or 0)), default=0)
+    least_deg = max((t for t in _ROUND_TURNS_DEG if t < abs(rotation_deg or 0)), default=0)
     if not least_deg:
         return ()
     longest_m = float(np.hypot(*frames.pupil.baselines_m.T).max())

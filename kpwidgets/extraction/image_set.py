@@ -218,7 +218,7 @@ def check_alike(sets: Iterable[ImageSet]) -> None:
                 )
 
 
-def about_mean(phases_rad: np.ndarray) -> np.ndarray:
+def unwrap_about_mean(phases_rad: np.ndarray) -> np.ndarray:
     """Add whole turns to each frame's phases, (n_frames, n), to bring them near their mean."""
     mean_rad = np.arctan2(np.sin(phases_rad).sum(axis=0), np.cos(phases_rad).sum(axis=0))
     return mean_rad + wrap_rad(phases_rad - mean_rad)

@@ -9,7 +9,8 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.sky import wrap_rad
-from kpwidgets.extraction.image_set import MATCHED_TO, ImageSet, about_mean
+from kpwidgets.core.kernel import independent_projection
+from kpwidgets.extraction.image_set import MATCHED_TO, ImageSet, unwrap_about_mean
 from kpwidgets.extraction.match_geometry import (
     Match,
     express,
@@ -17,7 +18,7 @@ from kpwidgets.extraction.match_geometry import (
     match_triangles,
     match_uv,
 )
-from kpwidgets.phases.blocks import block_diagonal, column_space
+from kpwidgets.phases.blocks import block_diagonal
 
 MAX_OBSERVABLES = 3000
 _SAME_PUPIL = 5e-3  # of the longest baseline
@@ -26,7 +27,7 @@ _SAME_SKY_ANGLE_DEG = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class ImportedPhases:
     """The frames of one star at one sky angle, in its file's own order and with its own gaps.
 
     Attributes
@@ -67,12 +68,12 @@ class Run:
         """Which observables of each channel any frame has."""
         return np.asarray(np.isfinite(self.values_rad).any(axis=0))
 
-    def noting(self, *notes: str) -> "Run":
+    def noting(self, *notes: str) -> "ImportedPhases":
         """Return a copy with more notes."""
         return replace(self, notes=(*self.notes, *notes))
 
 
-def _whole_frames(run: Run) -> Run:
+def _whole_frames(run: ImportedPhases) -> ImportedPhases:
     """Leave out what most frames lack, then the frames that lack more or lie far out."""
     finite = np.isfinite(run.values_rad)
     counts = finite.sum(axis=0)
@@ -85,7 +86,7 @@ def _whole_frames(run: Run) -> Run:
         raise InputError(f"{run.name}: No frame has all of its phases. Leave this file out.")
     if len(whole) >= 4:
         values_rad = run.values_rad[whole][:, usable]
-        values_rad = about_mean(values_rad) if run.wraps else values_rad
+        values_rad = unwrap_about_mean(values_rad) if run.wraps else values_rad
         squares = (values_rad - np.median(values_rad, axis=0)) ** 2
         miss = np.mean(squares / (np.median(squares, axis=0) + np.median(squares) + 1e-18), axis=1)
         logs = np.log(miss + 1e-300) - np.log(np.median(miss) + 1e-300)
@@ -98,7 +99,9 @@ def _whole_frames(run: Run) -> Run:
     return replace(run, values_rad=values_rad, about=about).noting(*notes)
 
 
-def _choose(first: Run, run: Run, options: list[Match]) -> tuple[Match, list[str]]:
+def _choose(
+    first: ImportedPhases, run: ImportedPhases, options: list[Match]
+) -> tuple[Match, list[str]]:
     """Choose among the turns that bring a symmetric mask onto itself."""
     if len(options) == 1:
         return options[0], []
@@ -118,13 +121,13 @@ def _choose(first: Run, run: Run, options: list[Match]) -> tuple[Match, list[str
     best, second = sorted(options, key=misfit)[:2]
     if 2 * misfit(best) < misfit(second):
         return best, [f"{doubt} They were told apart by the instrument's own phases."]
-    nearest = min(options, key=lambda match: abs(match.turn_deg))
-    if abs(nearest.turn_deg) < _SAME_SKY_ANGLE_DEG:
+    nearest = min(options, key=lambda match: abs(match.rotation_deg))
+    if abs(nearest.rotation_deg) < _SAME_SKY_ANGLE_DEG:
         return nearest, [f"{doubt} The two are taken to have the same sky angle."]
     raise InputError(f"{run.name}: {doubt} Number the stations alike in STA_INDEX.")
 
 
-def _triangles_like(first: Run, run: Run, sides: Match) -> Run:
+def _triangles_like(first: ImportedPhases, run: ImportedPhases, sides: Match) -> ImportedPhases:
     """Return a run of closure phases on the baselines of `first`, whose sides are `sides`."""
     options = match_triangles(first.shape_m, run.shape_m, _SAME_PUPIL)
     if not options and np.abs(first.uv_m).max() > _LARGEST_PUPIL_M:
@@ -147,7 +150,7 @@ def _triangles_like(first: Run, run: Run, sides: Match) -> Run:
     return replace(run, uv_m=uv_m, operator=operator, values_rad=values_rad).noting(*notes)
 
 
-def _kernel_like(first: Run, run: Run) -> Run:
+def _kernel_like(first: ImportedPhases, run: ImportedPhases) -> ImportedPhases:
     options = match_uv(first.shape_m, run.shape_m, 1e-4, turning=False)
     if not options:
         raise InputError(
@@ -161,7 +164,7 @@ def _kernel_like(first: Run, run: Run) -> Run:
     return replace(run, uv_m=uv_m, operator=match.reorder(run.operator, len(uv_m)))
 
 
-def _changes(wanted: np.ndarray, run: Run) -> list[tuple[np.ndarray, np.ndarray]]:
+def _changes(wanted: np.ndarray, run: ImportedPhases) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each channel, return what takes a run's values to `wanted`, and which rows it gives."""
     found: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
     # Whole turns spoil the fractions of closure phases that would fill a gap.
@@ -182,8 +185,8 @@ def _changes(wanted: np.ndarray, run: Run) -> list[tuple[np.ndarray, np.ndarray]
     return [found[usable.tobytes()] for usable in run.usable]
 
 
-def _check(first: Run, run: Run) -> None:
-    def channels(each: Run) -> str:
+def _check(first: ImportedPhases, run: ImportedPhases) -> None:
+    def channels(each: ImportedPhases) -> str:
         low, high, count = *each.wavelength_um[[0, -1]], len(each.wavelength_um)
         return f"{low:.4g} µm" if count == 1 else f"{count} channels of {low:.4g}–{high:.4g} µm"
 
@@ -200,7 +203,7 @@ def _check(first: Run, run: Run) -> None:
         )
 
 
-def as_sets(runs: Sequence[Run]) -> list[ImageSet]:
+def as_sets(runs: Sequence[ImportedPhases]) -> list[ImageSet]:
     """Return the runs as sets with the observables that all of them have, all channels in one."""
     runs = [_whole_frames(run) for run in runs]
     first = max(runs, key=lambda run: len(run.operator))
@@ -240,13 +243,13 @@ def as_sets(runs: Sequence[Run]) -> list[ImageSet]:
     )
     projection = np.eye(len(operator))
     if first.wraps:
-        projection = block_diagonal([column_space(each) for each in operators])
+        projection = block_diagonal([independent_projection(each) for each in operators])
     geometry = hashlib.sha1(first.shape_m.tobytes()).hexdigest()[:12]
     n_columns, sets = [used.sum() for used in columns], []
     for run, change in zip(runs, changes, strict=True):
         values_rad = np.nan_to_num(run.values_rad)
         if run.wraps:
-            values_rad = about_mean(values_rad)
+            values_rad = unwrap_about_mean(values_rad)
         steps = {
             c: basis @ change[c][0][common[c]] for c, basis in zip(channels, bases, strict=True)
         }
@@ -279,7 +282,7 @@ def as_sets(runs: Sequence[Run]) -> list[ImageSet]:
     return sets
 
 
-def _full_rank(covariance_rad2: np.ndarray, run: Run) -> tuple[np.ndarray, list[str]]:
+def _full_rank(covariance_rad2: np.ndarray, run: ImportedPhases) -> tuple[np.ndarray, list[str]]:
     """Give the combinations for which a file states no error the median of the others'."""
     if run.wraps and run.stated_rad2 is not None and run.stated_rad2.ndim == 3:
         # Built from positive error bars.

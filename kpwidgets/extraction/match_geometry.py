@@ -11,13 +11,13 @@ _SIDES = np.array([(0, 1, 2), (1, 2, 0), (2, 0, 1), (1, 0, 2), (2, 1, 0), (0, 2,
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """Row i, turned anticlockwise by `turn_deg`, is the reference's row ``rows[i]``.
+    """Row i, turned anticlockwise by `rotation_deg`, is the reference's row ``rows[i]``.
 
     It runs the other way where ``signs[i]`` is −1. A row that the reference lacks has −1.
     `forms` says in which of its ways a triangle is listed.
     """
 
-    turn_deg: float
+    rotation_deg: float
     rows: np.ndarray
     signs: np.ndarray
     forms: np.ndarray
@@ -58,14 +58,14 @@ def _matches(
         misses_m, index = tree.query(np.ascontiguousarray(own * turn).view(float))
         near = misses_m < tolerance_m
         if near.mean() >= share:
-            turn_deg = float(np.angle(np.vdot(own[near], known[index[near]]), deg=True))
+            rotation_deg = float(np.angle(np.vdot(own[near], known[index[near]]), deg=True))
             signs = np.where(index < len(known) // 2, 1.0, -1.0)
             found[np.where(near, index, -1).tobytes()] = Match(
-                turn_deg, np.where(near, index % n_rows, -1), signs, index // n_rows
+                rotation_deg, np.where(near, index % n_rows, -1), signs, index // n_rows
             )
     distinct: list[Match] = []
     for match in sorted(found.values(), key=lambda each: np.sum(each.rows < 0)):
-        if all(abs((match.turn_deg - m.turn_deg + 180) % 360 - 180) > 2 for m in distinct):
+        if all(abs((match.rotation_deg - m.rotation_deg + 180) % 360 - 180) > 2 for m in distinct):
             distinct.append(match)
     return distinct
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from kpwidgets.base.sky import dmag_of, sep_and_pa
 from kpwidgets.fitting.detection_map import local_maxima
-from kpwidgets.fitting.search_range import Field
+from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.phases.whitening import Whitened
 
 _MOST_TRIANGLES = 200
@@ -37,7 +37,7 @@ class _Phasors:
         fringes.real, fringes.imag = np.cos(angle_rad), np.sin(angle_rad)
         return fringes
 
-    def peaks(self, field: Field) -> np.ndarray:
+    def peaks(self, field: SearchRange) -> np.ndarray:
         """Return the places, best first, where a source's fringes are most like the phasors."""
         inside, offsets = field.cover(field.axis_mas(6))
         weights = np.zeros(len(self._frequencies), np.complex64)
@@ -60,7 +60,7 @@ class _Phasors:
         return 1 - (self._measured @ bispectrum).real / (np.abs(bispectrum).sum(axis=0) + 1e-30)
 
 
-def bright_starts(white: Whitened, field: Field, n_sources: int) -> list[np.ndarray]:
+def bright_starts(white: Whitened, field: SearchRange, n_sources: int) -> list[np.ndarray]:
     """Return models, each (n_sources, 3), to descend from; none without closure phases."""
     rng = np.random.default_rng(0)  # fixed, so that a fit is reproducible
     sides_per_mas, phases_rad = white.some_triangles(_MOST_TRIANGLES, rng)

@@ -10,7 +10,11 @@ from kpwidgets.base.errors import InputError, check_count, counted, warn
 from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.result import Result, plain, with_error
 from kpwidgets.fitting.detection_map import DetectionMap, scan
-from kpwidgets.fitting.false_alarm import FalseAlarm, gaussian_sigma
+from kpwidgets.fitting.false_alarm import (
+    FalseAlarm,
+    gaussian_sigma,
+    is_detection,
+)
 from kpwidgets.fitting.least_squares import covariance_of, normal_equations, refine
 from kpwidgets.fitting.search import (
     RIVAL_DELTA_CHI2,
@@ -19,12 +23,11 @@ from kpwidgets.fitting.search import (
     are_aliases,
     search_one,
 )
-from kpwidgets.fitting.search_range import Field, choose_field
+from kpwidgets.fitting.search_range import SearchRange, choose_range
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import Companion, Scene, as_companions, as_parameters
 
 MAX_COMPANIONS = 6
-CLEAR_FALSE_ALARM = 0.0027  # 3σ
 _MOST_RIVALS = 12
 _POOR_CHI2_REDUCED = 3.0
 _COMPANION_FIELDS = ("sep_mas", "sep_err_mas", "pa_deg", "pa_err_deg", "dmag", "dmag_err")
@@ -172,7 +175,7 @@ def fit_companions(
     scale_errors : bool
         Whether to scale the errors up when the reduced χ² exceeds 1.
     """
-    white, field = check_data(data), choose_field(data, min_sep_mas, max_sep_mas)
+    white, field = check_data(data), choose_range(data, min_sep_mas, max_sep_mas)
     started = None if start is None else as_parameters(start)
     n = check_count(
         "The number of companions", n if started is None else len(started), 0, MAX_COMPANIONS
@@ -246,7 +249,7 @@ def fit_companions(
 
 
 def _choose(
-    data: KernelPhases, field: Field, minima: Minima, degrees_of_freedom: int
+    data: KernelPhases, field: SearchRange, minima: Minima, degrees_of_freedom: int
 ) -> tuple[np.ndarray, float, tuple[Rival, ...]]:
     """Return the model to report (the innermost of the best one's aliases), its χ², its rivals."""
     white, scale2 = data._white, error_scale_for(minima.chi2[0], degrees_of_freedom) ** 2
@@ -280,13 +283,13 @@ def _doubts(fit: CompanionFit) -> list[str]:
         )
     if not fit.companions:
         return doubts
-    if fit.false_alarm > CLEAR_FALSE_ALARM:
+    if not is_detection(fit.false_alarm):
         return [
             *doubts,
             f"This is no detection: noise alone fits as well with probability "
             f"{fit.false_alarm:.2g}. The position and its errors mean little.",
         ]
-    if fit.evidence[-1].false_alarm > CLEAR_FALSE_ALARM:
+    if not is_detection(fit.evidence[-1].false_alarm):
         doubts.append(
             f"The data does not need the last source added (false alarm "
             f"{fit.evidence[-1].false_alarm:.2g}). Try fewer companions."

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from kpwidgets.base.sky import dmag_of, flux_ratio_of, sep_and_pa
-from kpwidgets.fitting.search_range import Field
+from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.phases.point_sources import FAINTEST_DMAG, Companion, Scene, fringes
 from kpwidgets.phases.whitening import column_dot
 
@@ -46,7 +46,7 @@ class Scan:
     gains: np.ndarray  # their Δχ²
 
 
-def scan(scene: Scene, field: Field, axis_mas: np.ndarray | None = None) -> Scan:
+def scan(scene: Scene, field: SearchRange, axis_mas: np.ndarray | None = None) -> Scan:
     """Try one more source all over the field.
 
     A faint source is linear in its flux, so its best flux is a ratio of two dot products. The

@@ -13,19 +13,25 @@ from scipy.special import gammaln, ndtri_exp
 
 from kpwidgets.base.sky import offsets_mas
 from kpwidgets.fitting.detection_map import Scan, highest_points
-from kpwidgets.fitting.search_range import Field
+from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.phases.point_sources import Scene
 from kpwidgets.phases.whitening import column_dot
 
+DETECTION_FALSE_ALARM = 0.0027  # 3σ
 _GOLDEN_ANGLE_DEG = 137.50776405
 _REFERENCE_PEAKS = 0.03
 _FADE_DECADES = 8
 
 
+def is_detection(false_alarm: float) -> bool:
+    """Whether a false-alarm probability is low enough to claim a companion."""
+    return false_alarm < DETECTION_FALSE_ALARM
+
+
 class FalseAlarm:
     """The false-alarm probability of one more source in a scene, by the χ² that it leaves."""
 
-    def __init__(self, scene: Scene, field: Field, scanned: Scan) -> None:
+    def __init__(self, scene: Scene, field: SearchRange, scanned: Scan) -> None:
         self._scene, self._field, self._scan = scene, field, scanned
         self.n_free = scene.white.n_data - scene.known.size
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kpwidgets.base.sky import wrap_pa_deg
-from kpwidgets.fitting.search_range import Field
+from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.phases.point_sources import FAINTEST_DMAG, phases_and_slopes
 from kpwidgets.phases.whitening import Whitened
 
@@ -47,7 +47,9 @@ def normal_equations(
     return np.where(np.isnan(chi2), np.inf, chi2), gradient, jacobian @ jacobian.transpose(0, 2, 1)
 
 
-def refine(white: Whitened, starts: np.ndarray, field: Field) -> tuple[np.ndarray, np.ndarray]:
+def refine(
+    white: Whitened, starts: np.ndarray, field: SearchRange
+) -> tuple[np.ndarray, np.ndarray]:
     """Descend from `starts` (n_models, n, 3) within the field. Return models and χ², best first."""
     size = max(_BATCH_ELEMENTS // (white.n_uv * starts.shape[1]), 1)
     batches = [_descend(white, starts[i : i + size], field) for i in range(0, len(starts), size)]
@@ -60,7 +62,7 @@ def refine(white: Whitened, starts: np.ndarray, field: Field) -> tuple[np.ndarra
 
 
 def refine_each(
-    white: Whitened, starts: np.ndarray, field: Field, variants: Variants
+    white: Whitened, starts: np.ndarray, field: SearchRange, variants: Variants
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit each start to its own version of the data. Return models and χ², in the same order."""
     size = max(_BATCH_ELEMENTS // (8 * white.n_uv * starts.shape[1]), 8)
@@ -71,7 +73,7 @@ def refine_each(
 
 
 def _descend(
-    white: Whitened, starts: np.ndarray, field: Field, variants: Variants | None = None
+    white: Whitened, starts: np.ndarray, field: SearchRange, variants: Variants | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     n_sources = starts.shape[1]
     low = np.tile([field.min_sep_mas, -np.inf, 0], n_sources)

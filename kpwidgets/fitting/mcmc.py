@@ -9,7 +9,8 @@ import numpy as np
 from kpwidgets.base.errors import InputError, check_count, make_rng, warn
 from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.sky import offsets_mas
-from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, CompanionFit, fit_companions
+from kpwidgets.fitting.companions import CompanionFit, fit_companions
+from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.fitting.posterior import CONVERGED_AUTOCORRELATIONS, Posterior, Priors
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import PARAMETERS, as_parameters, model_phases
@@ -195,7 +196,7 @@ class Sampler:
         if not self._steps:
             raise InputError("The chain has no steps yet. Loop over sampler.run(n_steps) first.")
         chain, fit, caveats = self.chain, self._fit, []
-        if fit.false_alarm > CLEAR_FALSE_ALARM:
+        if not is_detection(fit.false_alarm):
             caveats.append("The fit is no detection, so this posterior mostly reflects the priors.")
         elif fit.rivals:
             caveats.append("The chain explores one solution, and not the fit's rivals or aliases.")

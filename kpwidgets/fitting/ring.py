@@ -6,7 +6,7 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.fitting.model_fit import ModelFit, fit_model
-from kpwidgets.fitting.search_range import choose_field
+from kpwidgets.fitting.search_range import choose_range
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.ring import Ring
 
@@ -35,7 +35,7 @@ def fit_ring(
     **options
         For `fit_model`.
     """
-    field = choose_field(data, None, max_sep_mas)
+    field = choose_range(data, None, max_sep_mas)
     ranges = {
         "radius_mas": (field.min_sep_mas, field.max_sep_mas),
         "inclination_deg": (0, 85),

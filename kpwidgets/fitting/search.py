@@ -15,7 +15,7 @@ from kpwidgets.base.sky import dmag_of, flux_ratio_of, offsets_mas, sep_and_pa
 from kpwidgets.fitting.bright_starts import bright_starts
 from kpwidgets.fitting.detection_map import Scan, local_maxima, scan
 from kpwidgets.fitting.least_squares import refine
-from kpwidgets.fitting.search_range import Field
+from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.phases.point_sources import FAINTEST_DMAG, Scene, model_phases
 from kpwidgets.phases.whitening import Whitened, column_dot
 
@@ -49,7 +49,7 @@ def promising_peaks(scanned: Scan, most: int) -> np.ndarray:
     return scanned.peaks[close][:most]
 
 
-def search_one(white: Whitened, field: Field, scanned: Scan) -> Minima:
+def search_one(white: Whitened, field: SearchRange, scanned: Scan) -> Minima:
     """Refine the peaks of the map of a single companion."""
     most = int(np.clip(100_000 // white.n_uv, 24, 200))
     models, chi2 = refine(white, promising_peaks(scanned, most)[:, None], field)
@@ -70,7 +70,7 @@ def search_one(white: Whitened, field: Field, scanned: Scan) -> Minima:
     return distinct(models, chi2, field)
 
 
-def distinct(models: np.ndarray, chi2: np.ndarray, field: Field) -> Minima:
+def distinct(models: np.ndarray, chi2: np.ndarray, field: SearchRange) -> Minima:
     """Keep the first of each group of models that have their sources in the same places."""
     offsets = offsets_mas(models[..., 0], models[..., 1])
     apart_mas = np.linalg.norm(offsets[:, None, :, None] - offsets[None, :, None, :], axis=-1)
@@ -81,7 +81,9 @@ def distinct(models: np.ndarray, chi2: np.ndarray, field: Field) -> Minima:
     return Minima(models[kept], chi2[kept])
 
 
-def are_aliases(white: Whitened, field: Field, model: np.ndarray, others: np.ndarray) -> np.ndarray:
+def are_aliases(
+    white: Whitened, field: SearchRange, model: np.ndarray, others: np.ndarray
+) -> np.ndarray:
     """Return which of `others` lie well apart from `model` yet give nearly the same signal."""
     residuals = white.residuals(model_phases(white, np.concatenate([model[None], others])))
     mismatch = np.sum((residuals[:, 1:] - residuals[:, :1]) ** 2, axis=0)
@@ -97,7 +99,7 @@ def are_aliases(white: Whitened, field: Field, model: np.ndarray, others: np.nda
 class JointSearch:
     """Goes from the best models with some sources to the best with one more."""
 
-    def __init__(self, white: Whitened, field: Field, scanned: Scan) -> None:
+    def __init__(self, white: Whitened, field: SearchRange, scanned: Scan) -> None:
         self._white, self._field, self._scanned = white, field, scanned
         # Small data sets have more false minima, and can afford a wider search.
         self._width = int(np.clip(4000 // white.n_uv, 3, 10))

@@ -14,7 +14,7 @@ _LARGEST_TELESCOPE_M = 40.0
 
 
 @dataclass(frozen=True)
-class Field:
+class SearchRange:
     """A range of separations, with the data's λ/B."""
 
     min_sep_mas: float
@@ -72,7 +72,9 @@ def default_max_sep_mas(data: KernelPhases) -> float:
     return float(max(min(limits_mas), 2 * data.resolution_mas))
 
 
-def choose_field(data: KernelPhases, min_sep_mas: float | None, max_sep_mas: float | None) -> Field:
+def choose_range(
+    data: KernelPhases, min_sep_mas: float | None, max_sep_mas: float | None
+) -> SearchRange:
     """Check a range of separations and fill in its defaults: λ/4B to `default_max_sep_mas`."""
     white, resolution_mas = check_data(data), data.resolution_mas
     inner_mas, outer_mas = resolution_mas / 4, default_max_sep_mas(data)
@@ -98,4 +100,4 @@ def choose_field(data: KernelPhases, min_sep_mas: float | None, max_sep_mas: flo
             f"beyond the limit of {most_points:,.0f} grid points for this data. "
             f"Keep it under {largest_mas:.4g} mas."
         )
-    return Field(inner_mas, outer_mas, resolution_mas)
+    return SearchRange(inner_mas, outer_mas, resolution_mas)

@@ -1,7 +1,7 @@
 """`maxent`: an image of faint flux around a star (section 4.4)."""
 
 import dataclasses
-from weakref import WeakKeyDictionary
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,12 +17,13 @@ from kpwidgets.base.errors import (
 )
 from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.sky import offsets_mas
-from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, fit_companions
+from kpwidgets.fitting.companions import CompanionFit, fit_companions
+from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.fitting.search_range import default_max_sep_mas
 from kpwidgets.imaging.sky_image import SkyImage, percent, pixel_offsets
-from kpwidgets.imaging.solver import Entropy, LinearModel, Solution
+from kpwidgets.imaging.solver import DualSolver, LinearModel, Solution
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
-from kpwidgets.phases.point_sources import Companion, Scene, fringes
+from kpwidgets.phases.point_sources import Scene, fringes
 
 MAX_PIXELS = 256  # on a side
 MAX_RESPONSE = 200_000_000  # data times pixels; 4 bytes each
@@ -55,28 +56,34 @@ def choose_axis(data: KernelPhases, field_mas: float | None, n_pixels: int) -> n
     return (np.arange(n_pixels) - (n_pixels - 1) / 2) * (field_mas / n_pixels)
 
 
-_clear_sources: WeakKeyDictionary[KernelPhases, tuple[Companion | None, float]]
-_clear_sources = WeakKeyDictionary()  # so that a slider for the field searches once
+class PointSource:
+    """A blind search for one point source, made when first needed and then kept.
 
+    Give one to each `Canvas` of the same data, and a slider for the field searches only once.
+    """
 
-def _clear_source(data: KernelPhases) -> tuple[Companion | None, float]:
-    """Return the point source that a blind search detects, if it does, and the χ² with it."""
-    if data not in _clear_sources:
+    def __init__(self, data: KernelPhases) -> None:
+        self.data = data
+
+    @cached_property
+    def detection(self) -> CompanionFit | None:
+        """The fit, if it is a detection."""
         try:
             with collect_warnings():
-                fit = fit_companions(data)
+                fit = fit_companions(self.data)
         except InputError:  # too few data for a fit
-            return None, np.inf
-        is_clear = fit.false_alarm < CLEAR_FALSE_ALARM
-        _clear_sources[data] = fit.companions[0] if is_clear else None, fit.chi2
-    return _clear_sources[data]
+            return None
+        return fit if is_detection(fit.false_alarm) else None
 
 
 class Canvas:
     """The pixels of one field and the data's response to them, from which images are made."""
 
-    def __init__(self, data: KernelPhases, axis_mas: np.ndarray) -> None:
+    def __init__(
+        self, data: KernelPhases, axis_mas: np.ndarray, point_source: PointSource | None = None
+    ) -> None:
         self.data, self.axis_mas, self._white = data, axis_mas, check_data(data)
+        self._point_source = point_source or PointSource(data)
         self._offsets = pixel_offsets(axis_mas)[: len(axis_mas) ** 2 // 2].astype(np.float32)
         scene, response = Scene(self._white), np.empty((data.n_data, len(self._offsets)))
         for chunk in self._white.chunks(len(self._offsets)):
@@ -98,7 +105,7 @@ class Canvas:
         prior_flux = check_number("prior_flux (a fraction: 0.02 is 2%)", prior_flux, 1e-9, 1)
         side = len(self.axis_mas)
         shape = np.ones(side**2) if prior is None else prior.ravel() / prior.max()
-        problem = Entropy(self._model, shape * (prior_flux / shape.sum()))
+        problem = DualSolver(self._model, shape * (prior_flux / shape.sum()))
         if alpha is None:
             found, preferred = problem.search(progress)
             alpha_from, notes = self._judge_search(found, preferred)
@@ -127,10 +134,11 @@ class Canvas:
         edge_mas = image.field_mas / 2
         if edge_mas >= default_max_sep_mas(self.data):
             return []
-        source, chi2 = _clear_source(self.data)
-        explains = chi2 < max(2 * image.chi2, 2 * image.n_data, 0.1 * Scene(self._white).chi2)
-        if source is None or not explains:
+        fit = self._point_source.detection
+        good_chi2 = max(2 * image.chi2, 2 * image.n_data, 0.1 * Scene(self._white).chi2)
+        if fit is None or fit.chi2 >= good_chi2:
             return []
+        source = fit.companions[0]
         reach_mas = np.abs(source.offset_mas).max()
         if reach_mas < edge_mas - image.pixel_mas / 2:
             return []

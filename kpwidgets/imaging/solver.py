@@ -71,7 +71,7 @@ class LinearModel:
         self._single = self.response.astype(np.float32)
 
 
-class Entropy:
+class DualSolver:
     """The problem for one model and one prior, `prior` being q for each pixel."""
 
     def __init__(self, model: LinearModel, prior: np.ndarray) -> None:

@@ -76,17 +76,17 @@ class Facts:
     # Rows at the bottom that see no light, for a file that has lost its DQ.
     reference_rows: int | None = None
     # How far the sky turns on the detector, from the first frame to the last.
-    turn_deg: float | None = None
+    rotation_deg: float | None = None
     # What to add to the angles in a list of the frames.
     zero_point_deg: float | None = None
     # Pairs of a field's name and a doubt about it, which lapses if the field is overridden.
-    doubts: tuple[tuple[str, str], ...] = ()
+    warnings: tuple[tuple[str, str], ...] = ()
 
     def over(self, other: "Facts") -> "Facts":
         """Return these facts, with the gaps filled from `other`."""
         stated = {f.name: v for f in fields(self) if (v := getattr(self, f.name)) is not None}
-        standing = tuple(doubt for doubt in other.doubts if doubt[0] not in stated)
-        stated["doubts"] = standing + self.doubts
+        standing = tuple(doubt for doubt in other.warnings if doubt[0] not in stated)
+        stated["warnings"] = standing + self.warnings
         return replace(other, **stated)
 
 
@@ -176,7 +176,7 @@ def common(cards: Cards) -> Facts:
         dec_deg=_angle_deg(cards, "TARG_DEC", "DEC_TARG", "DEC", "OBJCTDEC"),
         saturation=_positive(cards, "SATURATE"),
         simulated=_flag(cards, "SIMULATE", "SIMULATD") or bool(cards.text("MRGEVRSN")),
-        turn_deg=_eso_turn_deg(cards),
+        rotation_deg=_eso_turn_deg(cards),
     )
 
 
@@ -193,7 +193,7 @@ def jwst(cards: Cards, v3i_yang_deg: float | None = None) -> Facts:
     roll_deg, offset_deg = cards.number("ROLL_REF"), cards.number("V3I_YANG")
     if roll_deg is not None and offset_deg is None and v3i_yang_deg is not None:
         doubt = f"The header has no V3I_YANG, so {v3i_yang_deg}° is assumed in the sky angle."
-        facts, offset_deg = replace(facts, doubts=(("to_sky", doubt),)), v3i_yang_deg
+        facts, offset_deg = replace(facts, warnings=(("to_sky", doubt),)), v3i_yang_deg
     if roll_deg is None or offset_deg is None:
         return facts
     mirror = -1 if cards.number("VPARITY") == 1 else 1
@@ -258,13 +258,15 @@ def nirc2(cards: Cards) -> Facts:
         Facts(None, None, name or None, _positive(cards, "CENWAVE"), width_um)
     )
 
-    doubts, mjd = [], _mjd(cards)
+    warnings, mjd = [], _mjd(cards)
     if mjd is None:
         mjd = _date_mjd(cards.text("DATE-OBS"))
     _, scale_mas, zero_deg = [e for e in NIRC2_EPOCHS if mjd is None or mjd >= e[0]][-1]
     is_narrow = cards.text("CAMNAME").lower() == "narrow"
     if mjd is None and is_narrow:
-        doubts.append(("pixel_scale_mas", "With no date, NIRC2's scale since April 2015 is used."))
+        warnings.append(
+            ("pixel_scale_mas", "With no date, NIRC2's scale since April 2015 is used.")
+        )
 
     held_deg, instrument_deg = cards.number("ROTPOSN"), cards.number("INSTANGL")
     held_deg = None if held_deg is None or instrument_deg is None else held_deg - instrument_deg
@@ -276,10 +278,10 @@ def nirc2(cards: Cards) -> Facts:
     pa_deg = held_deg if mode == "position angle" else None
     if vertical_deg is not None and parallactic_deg is not None:
         pa_deg = parallactic_deg + vertical_deg
-    turn_deg = _nirc2_turn_deg(cards) if mode == "vertical angle" else None
+    rotation_deg = _nirc2_turn_deg(cards) if mode == "vertical angle" else None
     # A raw frame's header is of its start. A cube's may be that of any of its frames.
-    if pa_deg is not None and turn_deg and (cards.number("NAXIS3") or 1) == 1:
-        pa_deg += turn_deg / 2
+    if pa_deg is not None and rotation_deg and (cards.number("NAXIS3") or 1) == 1:
+        pa_deg += rotation_deg / 2
 
     pupil = None
     if masks and masks[0] in NIRC2_MASKS:
@@ -288,15 +290,15 @@ def nirc2(cards: Cards) -> Facts:
         # The preset has the zenith along +y. The sense of the turn is checked on V410 Tau's frames.
         pupil = _keck(round(-steady_deg) % 360)
         if (stop := cards.text("PMSNAME")).lower() not in ("", "open", "largehex"):
-            doubts.append(("pupil", f"The pupil stop '{stop}' is not in the model of the pupil."))
+            warnings.append(("pupil", f"The pupil stop '{stop}' is not in the model of the pupil."))
     return Facts(
         pupil=pupil,
         pixel_scale_mas=scale_mas if is_narrow else None,
         to_sky=None if pa_deg is None else to_sky_matrix(pa_deg + zero_deg),
         saturation=NIRC2_SATURATION * (_positive(cards, "COADDS") or 1),
-        turn_deg=turn_deg,
+        rotation_deg=rotation_deg,
         zero_point_deg=zero_deg,
-        doubts=tuple(doubts),
+        warnings=tuple(warnings),
     ).over(band)
 
 

@@ -1,5 +1,6 @@
 """The presets of `pupils.toml`."""
 
+import re
 import tomllib
 from functools import cache
 from importlib.resources import files
@@ -9,6 +10,8 @@ from kpwidgets.base.errors import check_choice
 from kpwidgets.base.recipe import made_by, recipe
 from kpwidgets.pupils.pupil import Pupil
 from kpwidgets.pupils.telescope import Filter, Telescope
+
+_NOT_DIMENSIONS = ("source", "in_space", "telescop")
 
 
 @cache
@@ -45,7 +48,7 @@ def _build(name: str) -> Pupil:
         _tables()["camera"][entry["camera"]],
         _tables()["telescope"][entry["telescope"]],
     )
-    dimensions = {key: value for key, value in mirror.items() if key != "source"}
+    dimensions = {key: value for key, value in mirror.items() if key not in _NOT_DIMENSIONS}
     pupil = Pupil(
         entry.get("holes_m", ()),
         entry.get("diameter_m", ()),
@@ -62,3 +65,18 @@ def _build(name: str) -> Pupil:
     return made_by(
         pupil.mirrored() if entry.get("mirrored") else pupil, recipe("Pupil.named", name)
     )
+
+
+def is_in_space(pupil: Pupil) -> bool:
+    """Whether the pupil's telescope is one of the presets' that has no air above it."""
+    in_space = [each["name"] for each in _tables()["telescope"].values() if each.get("in_space")]
+    return pupil.telescope is not None and pupil.telescope.name in in_space
+
+
+def telescop_keyword(pupil_name: str) -> str | None:
+    """Return TELESCOP for a pupil whose name starts like a preset's, such as "naco-7"."""
+    family = re.split("[- ]", pupil_name)[0]
+    for preset, entry in _tables()["pupil"].items():
+        if preset.split("-")[0] == family:
+            return _tables()["telescope"][entry["telescope"]].get("telescop")
+    return None

@@ -85,3 +85,17 @@ def writing(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
         ) from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def check_version(found: object, newest: int, stated_by: str = "KPVERS") -> None:
+    """Accept every version of one of our formats from 1 to `newest`, and refuse any other.
+
+    `stated_by` names the keyword that holds the version, for the message.
+    """
+    if isinstance(found, bool) or found not in range(1, newest + 1):
+        shown = f"{found:g}" if isinstance(found, float) else repr(found)
+        stated = "states no version" if found is None else f"is of version {shown}"
+        raise InputError(
+            f"The file {stated} of its format ({stated_by}), and this kpwidgets reads up to "
+            f"version {newest}. Upgrade to a newer kpwidgets, or write the file anew."
+        )

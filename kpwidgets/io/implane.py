@@ -15,7 +15,7 @@ import numpy as np
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.result import plain
 from kpwidgets.base.sky import RAD_PER_MAS
-from kpwidgets.io.fits.open import header_number, header_text
+from kpwidgets.io.fits.cards import header_number, header_text
 from kpwidgets.io.selection import Selection, name_key
 from kpwidgets.phases.blocks import Block, Snapshot
 from kpwidgets.phases.kernel_phases import KernelPhases

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.extraction.imported_phases import MAX_OBSERVABLES, Run
+from kpwidgets.extraction.imported_phases import MAX_OBSERVABLES, ImportedPhases
 from kpwidgets.io.fits.open import named, open_fits
 from kpwidgets.io.kpfits import read as kpfits
 from kpwidgets.io.kpfits.layouts import SAME_ANGLE_DEG, Series, file_facts, read_series
 from kpwidgets.io.oifits import read as oifits
 from kpwidgets.io.oifits.columns import column
-from kpwidgets.io.oifits.provenance import error_doubts, is_normalised, is_simulated
+from kpwidgets.io.oifits.provenance import error_warnings, is_normalised, is_simulated
 from kpwidgets.io.selection import Selection, list_names, name_key
 from kpwidgets.phases.closure import (
     ClosureTable,
@@ -61,7 +61,7 @@ def _roles(stars: list[str], role: str, target: str | None) -> dict[str, str]:
     return dict.fromkeys(keys, role)
 
 
-def _kernel_runs(series: Series, role: str) -> Iterator[Run]:
+def _kernel_runs(series: Series, role: str) -> Iterator[ImportedPhases]:
     usable = kpfits.usable_values(series, Selection(), Counter())
     live = np.flatnonzero(usable.any(axis=(1, 2)))
     if not len(live):
@@ -89,7 +89,7 @@ def _kernel_runs(series: Series, role: str) -> Iterator[Run]:
             if covariance.ndim == 2:
                 covariance = np.nan_to_num(covariance)[..., None] * np.eye(covariance.shape[1])
         pa_deg = float(series.pa_deg[seen].mean())
-        yield Run(
+        yield ImportedPhases(
             "",
             values_rad[group],
             covariance,
@@ -119,7 +119,7 @@ def _stations(hdus: list[Any]) -> dict[bytes, np.ndarray]:
 
 def _closure_runs(
     table: ClosureTable, are_frames: bool, stations: dict[bytes, np.ndarray], correlation: Any
-) -> Iterator[Run]:
+) -> Iterator[ImportedPhases]:
     ones = np.ones(table.phases_rad.shape)
     usable = usable_phases(replace(table, errors_rad=ones) if are_frames else table, Counter())
     # Flagged rows still show which triangles the mask has.
@@ -149,7 +149,7 @@ def _closure_runs(
                     )
             sides_m = np.stack([table.uv1_m[rows], table.uv2_m[rows]], axis=1)
             mjd, time_s = float(table.mjd[rows[0]]), float(table.time_s[rows[0]])
-            yield Run(
+            yield ImportedPhases(
                 "",
                 phases_rad[:, None, rows] if are_frames else phases_rad[np.ix_(order, rows)][None],
                 covariance,
@@ -176,16 +176,19 @@ def _place(hdus: list[Any], star: str) -> dict[str, float]:
 
 def read_runs(
     path: Path, name: str, role: str | None, selection: Selection, options: dict[str, Any]
-) -> list[Run]:
+) -> list[ImportedPhases]:
     """Return a run for each star, epoch and sky angle in a file. `options` are `extract`'s."""
     with open_fits(path) as hdus:
         facts, is_closure = file_facts(hdus), oifits.is_oifits(hdus)
-        role, found = role or facts.role or "target", list[tuple[Run, str, dict[str, Any]]]()
+        role, found = (
+            role or facts.role or "target",
+            list[tuple[ImportedPhases, str, dict[str, Any]]](),
+        )
         if is_closure:
             stars, stations = oifits.target_names(hdus), _stations(hdus)
             roles, are_frames = _roles(stars, role, selection.target), oifits.integrations(hdus)
             stated = oifits.correlations(hdus)
-            correlation, doubts = stated.matrix(), [*stated.notes, *error_doubts(hdus)]
+            correlation, doubts = stated.matrix(), [*stated.notes, *error_warnings(hdus)]
             for wanted in stars or [""]:  # with no star, the reader says what is missing
                 chosen = replace(selection, target=wanted)
                 tables, star = oifits.closure_tables(hdus, chosen, stated)

@@ -11,7 +11,7 @@ import numpy as np
 from kpwidgets.base.errors import InputError, PathLike, check_choice, warn
 from kpwidgets.base.recipe import made_by, recipe
 from kpwidgets.instruments.presets import find_preset, named_pupil, preset_names
-from kpwidgets.io.files import as_paths, reading, writing
+from kpwidgets.io.files import as_paths, check_version, reading, writing
 from kpwidgets.io.text import parse_number, plain_lines, read_text, split_cells
 from kpwidgets.pupils.holes import MAX_HOLES
 from kpwidgets.pupils.pupil import Pupil
@@ -227,8 +227,10 @@ def _settings(lines: list[str]) -> dict[str, Any]:
     written = dict(pairs)
     if "kpwidgets mask version" not in written:
         return {"shape": "hexagon"} if "hex" in written.get("shape", "").lower() else {}
-    if written["kpwidgets mask version"] != str(VERSION):
-        raise InputError("The table was written by a newer kpwidgets. Upgrade to read it.")
+    version = written["kpwidgets mask version"]
+    check_version(
+        int(version) if version.isdecimal() else version, VERSION, "kpwidgets mask version"
+    )
     found: dict[str, Any] = {k: _unquoted(written[k]) for k in ("name", "shape") if k in written}
     numbers = ("angle_deg", "pitch_m", "pixel_scale_mas")
     found |= {key: float(written[key]) for key in numbers if key in written}

@@ -19,7 +19,7 @@ from kpwidgets.base.result import Result, printable
 from kpwidgets.fitting.posterior import Posterior
 from kpwidgets.imaging.sky_image import SkyImage
 from kpwidgets.io.files import as_paths, writing
-from kpwidgets.io.fits.open import _NOTE_WIDTH, add_card, to_ascii
+from kpwidgets.io.fits.cards import add_card, add_notes
 
 _UNITS = {"mas": "mas", "deg": "deg", "rad": "rad", "um": "um", "m": "m", "s": "s", "au": "AU"}
 _LATEX = {
@@ -134,10 +134,7 @@ def write_image(image: SkyImage, path: PathLike, *, overwrite: bool = False) -> 
         header[f"CRVAL{axis}"] = 0.0, "coordinates are offsets from the star"
         header[f"CDELT{axis}"] = sign * image.pixel_mas / 3.6e6
     header["RADESYS"] = "ICRS"
-    for note in map(to_ascii, (*image.data.notes, *image.notes)):
-        for first in range(0, len(note), _NOTE_WIDTH):
-            last = first + _NOTE_WIDTH
-            header.add_comment(note[first:last] + "&" * (last < len(note)))
+    add_notes(header, (*image.data.notes, *image.notes))
     with writing(path, overwrite) as scratch:
         hdu.writeto(scratch)
     return as_paths(path)[0]

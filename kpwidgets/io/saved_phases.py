@@ -15,7 +15,10 @@ import numpy as np
 from astropy.io import fits
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.io.fits.open import check_version, header_number, header_text, named
+from kpwidgets.io.files import check_version
+from kpwidgets.io.fits.cards import header_number, header_text
+from kpwidgets.io.fits.open import named
+from kpwidgets.io.fits.tables import binary_table
 from kpwidgets.io.selection import Selection, name_key
 from kpwidgets.phases.blocks import Block, Snapshot
 from kpwidgets.phases.kernel_phases import KernelPhases
@@ -66,12 +69,7 @@ class _Store:
 
 
 def _table(name: str, columns: dict[str, Any]) -> fits.BinTableHDU:
-    made = []
-    for title, values in columns.items():
-        array = np.asarray(values)
-        code = {"b": "L", "i": "K", "f": "D"}[array.dtype.kind]
-        made.append(fits.Column(title.upper(), f"{array[0].size}{code}", array=array))
-    return fits.BinTableHDU.from_columns(made, name=name)
+    return binary_table(name, {title.upper(): values for title, values in columns.items()})
 
 
 def _for_json(value: Any) -> Any:

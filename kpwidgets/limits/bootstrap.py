@@ -10,9 +10,10 @@ from kpwidgets.base.errors import InputError, check_count, make_rng, warn
 from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.result import Result, plain
 from kpwidgets.calibration.calibrate import Recalibration
-from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, CompanionFit, describe, fit_companions
+from kpwidgets.fitting.companions import CompanionFit, describe, fit_companions
+from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.fitting.least_squares import Variants, refine_each
-from kpwidgets.fitting.search_range import choose_field
+from kpwidgets.fitting.search_range import choose_range
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import Companion, as_parameters
 
@@ -119,7 +120,7 @@ def bootstrap(
     draws_calibrators = again is not None and len(again.night.calibrators) > 2
 
     field, best, parts = (
-        choose_field(data, fit.min_sep_mas, fit.max_sep_mas),
+        choose_range(data, fit.min_sep_mas, fit.max_sep_mas),
         as_parameters(fit),
         [],
     )
@@ -151,8 +152,7 @@ def bootstrap(
         "The sets share an error of calibration, whose size is taken as stated. To resample it, "
         "give the image sets, with three calibrator sets or more.": is_shared
         and not draws_calibrators,
-        "The fit is no detection, so these errors mean little.": fit.false_alarm
-        > CLEAR_FALSE_ALARM,
+        "The fit is no detection, so these errors mean little.": not is_detection(fit.false_alarm),
     }
     notes = tuple(text for text, applies in doubts.items() if applies)
     warn(*notes)

@@ -5,8 +5,9 @@ from concurrent.futures import Executor
 from typing import Any
 
 from kpwidgets.base.errors import InputError, check_choice, check_positive, warn
-from kpwidgets.fitting.search_range import choose_field
+from kpwidgets.fitting.search_range import choose_range
 from kpwidgets.limits.curve import ContrastCurve
+from kpwidgets.limits.injection import injection_curve
 from kpwidgets.limits.sensitivity import (
     Sensitivity,
 )
@@ -68,12 +69,12 @@ def contrast_curve(
         data = recalibration.data
     elif calibration:
         raise InputError("calibration applies to image sets. Give what kp.extract returns.")
-    field = choose_field(data, min_sep_mas, max_sep_mas)
+    field = choose_range(data, min_sep_mas, max_sep_mas)
     sensitivity = Sensitivity(data, field, subtract, scale_errors)
     if method == "injection":
         options = {"n_trials": n_trials, "seed": seed, "executor": executor, "progress": progress}
-        curve = sensitivity.injection_curve(
-            false_alarm, completeness, recalibration=recalibration, **options
+        curve = injection_curve(
+            sensitivity, false_alarm, completeness, recalibration=recalibration, **options
         )
     else:
         curve = sensitivity.curve(sigma) if method == "sigma" else sensitivity.ratio_curve(sigma)

@@ -8,25 +8,25 @@ that curve must be stretched at each separation. That needs far fewer of them th
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.special import ncfdtr
 
-from kpwidgets.base.errors import InputError, check_count, collect_warnings, make_rng
+from kpwidgets.base.errors import InputError, check_count, check_number, collect_warnings, make_rng
 from kpwidgets.base.jobs import map_in_order, progress_bar
 from kpwidgets.base.sky import dmag_of, offsets_mas, sep_and_pa
+from kpwidgets.calibration.calibrate import Recalibration
 from kpwidgets.fitting.companions import fit_companions
 from kpwidgets.fitting.detection_map import Scan, highest_points
+from kpwidgets.fitting.false_alarm import gaussian_sigma
 from kpwidgets.fitting.least_squares import Variants, refine_each
-from kpwidgets.fitting.search_range import Field
+from kpwidgets.fitting.search_range import SearchRange
+from kpwidgets.limits.curve import ContrastCurve
+from kpwidgets.limits.sensitivity import Sensitivity
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import Companion, Scene, model_phases, phases_and_slopes
 from kpwidgets.phases.whitening import column_dot
-
-if TYPE_CHECKING:
-    from kpwidgets.calibration.calibrate import Recalibration
-    from kpwidgets.limits.sensitivity import Sensitivity
 
 MAX_TRIALS = 1_000_000
 _ALIAS_LIKENESS = 0.97
@@ -39,7 +39,7 @@ class Search:
     """A blind search for one more source, on many versions of the data at once."""
 
     scene: Scene
-    field: Field
+    field: SearchRange
     scanned: Scan
     absorbed: np.ndarray  # orthonormal columns: what refitting the known companions can take up
 
@@ -115,7 +115,7 @@ def _recovered_after_calibration(
 class Completeness:
     """The chance of recovery against the log of the amplitude, stretched to fit some trials."""
 
-    def __init__(self, ratio: float, n_free: int, field: Field) -> None:
+    def __init__(self, ratio: float, n_free: int, field: SearchRange) -> None:
         middle = np.sqrt((ratio - 1) * (n_free - 3))
         self._logs = np.log(middle) + np.linspace(-3, 1.6, 185)
         missed = ncfdtr(3, n_free - 3, np.exp(2 * self._logs), middle**2 / 3)
@@ -214,3 +214,30 @@ def injection_limits(
         enough = curve.chance(middle[:, None] - log_errors).mean(axis=1) > completeness
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
     return np.exp(log_errors + aim), np.exp(high), n_trials
+
+
+def injection_curve(
+    sensitivity: Sensitivity,
+    false_alarm: float = 0.01,
+    completeness: float = 0.9,
+    *,
+    recalibration: Any = None,
+    **options: Any,
+) -> ContrastCurve:
+    """Return the companion that a blind search recovers so often, at that false alarm."""
+    false_alarm = check_number("false_alarm", false_alarm, 1e-30, 0.5)
+    completeness = check_number("completeness", completeness, 0.05, 0.995)
+    flux_map, flux_curve, n_trials = injection_limits(
+        sensitivity, false_alarm, completeness, recalibration, **options
+    )
+    where = "before calibration" if recalibration else "into Gaussian noise like the data's"
+    return sensitivity.curve_from(
+        flux_map,
+        gaussian_sigma(np.log(false_alarm)),
+        f"A blind search recovers {100 * completeness:g}% of companions this bright with a "
+        f"false alarm under {false_alarm:g}, by {n_trials} injections {where}.",
+        method="injection",
+        false_alarm=false_alarm,
+        completeness=completeness,
+        _dmag=dmag_of(np.minimum(flux_curve, 1)),
+    )

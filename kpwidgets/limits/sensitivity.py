@@ -8,12 +8,15 @@ from scipy.special import chdtri, ndtr
 
 from kpwidgets.base.errors import check_number, check_positive
 from kpwidgets.base.sky import dmag_of, offsets_mas
-from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, error_scale_for, scaling_note
+from kpwidgets.fitting.companions import error_scale_for, scaling_note
 from kpwidgets.fitting.detection_map import scan
-from kpwidgets.fitting.false_alarm import FalseAlarm, gaussian_sigma
+from kpwidgets.fitting.false_alarm import (
+    FalseAlarm,
+    is_detection,
+)
 from kpwidgets.fitting.least_squares import refine
 from kpwidgets.fitting.search import promising_peaks
-from kpwidgets.fitting.search_range import Field
+from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.limits.curve import ContrastCurve
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import (
@@ -34,7 +37,11 @@ class Sensitivity:
     """All that a contrast curve needs apart from its threshold, so that a slider is cheap."""
 
     def __init__(
-        self, data: KernelPhases, field: Field, subtract: Any = None, scale_errors: bool = True
+        self,
+        data: KernelPhases,
+        field: SearchRange,
+        subtract: Any = None,
+        scale_errors: bool = True,
     ) -> None:
         self.data, self.field = data, field
         self.subtracted = as_companions(subtract)
@@ -46,11 +53,7 @@ class Sensitivity:
         elif self.error_scale > 1:
             self.notes.append(scaling_note(self.error_scale))
 
-        resolutions = field.max_sep_mas / field.resolution_mas
-        n_rings = int(np.clip(6 * resolutions, 50, 300))
-        n_spokes = 2 * int(np.clip(12 * resolutions, 36, 360))
-        self.sep_mas = np.linspace(field.min_sep_mas, field.max_sep_mas, n_rings)
-        self.pa_deg = np.arange(n_spokes) * 360 / n_spokes
+        self.sep_mas, self.pa_deg = polar_grid(field)
         self.offsets = offsets_mas(self.sep_mas[:, None], self.pa_deg)
 
     @cached_property
@@ -71,7 +74,7 @@ class Sensitivity:
         models, chi2_with = refine(white, np.array(starts), self.field)
         self.false_alarms = FalseAlarm(scene, self.field, scanned)
         log_p = self.false_alarms.log_probability(chi2, chi2_with[0])
-        if log_p < np.log(CLEAR_FALSE_ALARM) and chi2 - chi2_with[0] > 9:
+        if is_detection(np.exp(log_p)) and chi2 - chi2_with[0] > 9:
             if not self.subtracted:
                 chi2, n_free = chi2_with[0], n_free - 3
             advice = (
@@ -85,7 +88,7 @@ class Sensitivity:
             )
         return error_scale_for(chi2, n_free)
 
-    def _curve(
+    def curve_from(
         self, flux_ratios: np.ndarray, sigma: float, meaning: str, *notes: str, **more: Any
     ) -> ContrastCurve:
         return ContrastCurve(
@@ -113,7 +116,7 @@ class Sensitivity:
         )
         notes = [only_a_guide] * bool(dmag_of(np.median(flux_ratios)) < LINEAR_DMAG)
         meaning = f"{sigma:g} times the error of the flux ratio at one given position."
-        return self._curve(flux_ratios, sigma, meaning, *notes)
+        return self.curve_from(flux_ratios, sigma, meaning, *notes)
 
     def ratio_curve(self, sigma: float) -> ContrastCurve:
         """Return the companion whose model the ratio of χ² rejects at `sigma`."""
@@ -122,35 +125,7 @@ class Sensitivity:
             f"A companion this bright, at one given position, fits worse than none by {sigma:g}σ "
             "in the ratio of χ² (Absil et al. 2011)."
         )
-        return self._curve(flux_ratios, float(sigma), meaning, method="ratio")
-
-    def injection_curve(
-        self,
-        false_alarm: float = 0.01,
-        completeness: float = 0.9,
-        *,
-        recalibration: Any = None,
-        **options: Any,
-    ) -> ContrastCurve:
-        """Return the companion that a blind search recovers so often, at that false alarm."""
-        from kpwidgets.limits.injection import injection_limits
-
-        false_alarm = check_number("false_alarm", false_alarm, 1e-30, 0.5)
-        completeness = check_number("completeness", completeness, 0.05, 0.995)
-        flux_map, flux_curve, n_trials = injection_limits(
-            self, false_alarm, completeness, recalibration, **options
-        )
-        where = "before calibration" if recalibration else "into Gaussian noise like the data's"
-        return self._curve(
-            flux_map,
-            gaussian_sigma(np.log(false_alarm)),
-            f"A blind search recovers {100 * completeness:g}% of companions this bright with a "
-            f"false alarm under {false_alarm:g}, by {n_trials} injections {where}.",
-            method="injection",
-            false_alarm=false_alarm,
-            completeness=completeness,
-            _dmag=dmag_of(np.minimum(flux_curve, 1)),
-        )
+        return self.curve_from(flux_ratios, float(sigma), meaning, method="ratio")
 
     def signal_of(self, companion: Companion) -> tuple[np.ndarray, float]:
         """Return what a test companion would add to each observable in degrees, and its S/N."""
@@ -163,7 +138,7 @@ class Sensitivity:
         return np.degrees(signal_rad), float(signal_to_noise)
 
 
-def flux_errors(scene: Scene, field: Field, offsets: np.ndarray) -> np.ndarray:
+def flux_errors(scene: Scene, field: SearchRange, offsets: np.ndarray) -> np.ndarray:
     """Return the paper's σ_c, the error of a faint source's flux ratio, at `offsets` (..., 2)."""
     flat = offsets.reshape(-1, 2).astype(field.precision)
     power = np.empty(len(flat))
@@ -206,3 +181,19 @@ def ratio_limits(
             going = going[np.abs(found[going] - before) > 3e-4]
         flux_ratios[chunk] = found
     return flux_ratios.reshape(offsets.shape[:-1]).astype(float)
+
+
+def polar_grid(search_range: SearchRange, coarse: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Return the separations and position angles of a contrast map.
+
+    There is an even number of angles, so the second half lies opposite the first. `coarse` halves
+    it, for a map that must follow a dragged hole.
+    """
+    resolutions = search_range.max_sep_mas / search_range.resolution_mas
+    n_rings = int(np.clip(6 * resolutions, 50, 300))
+    if coarse:
+        n_spokes = 2 * int(np.clip(6 * resolutions, 36, 180))
+    else:
+        n_spokes = 2 * int(np.clip(12 * resolutions, 36, 360))
+    sep_mas = np.linspace(search_range.min_sep_mas, search_range.max_sep_mas, n_rings)
+    return sep_mas, np.arange(n_spokes) * 360 / n_spokes

@@ -13,7 +13,7 @@ from kpwidgets.base.jobs import map_in_order, progress_bar
 from kpwidgets.base.result import Result, plain
 from kpwidgets.base.sky import dmag_of, offsets_mas
 from kpwidgets.calibration.calibrate import Recalibration
-from kpwidgets.fitting.search_range import choose_field
+from kpwidgets.fitting.search_range import choose_range
 from kpwidgets.limits.sensitivity import flux_errors
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import Companion, Scene, as_companions
@@ -67,7 +67,7 @@ class Survival(Result):
 
 def _spiral(data: KernelPhases, max_sep_mas: float | None) -> tuple[Companion, ...]:
     """Return companions spread over the field, each bright enough to be found."""
-    field = choose_field(data, None, max_sep_mas)
+    field = choose_range(data, None, max_sep_mas)
     inner_mas = min(0.75 * field.resolution_mas, field.max_sep_mas / 2)
     sep_mas = np.linspace(inner_mas, 0.95 * field.max_sep_mas, _N_INJECTED)
     pa_deg = 137.5 * np.arange(_N_INJECTED)

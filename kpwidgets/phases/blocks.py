@@ -87,12 +87,6 @@ def block_diagonal(matrices: Sequence[np.ndarray]) -> np.ndarray:
     return block_diag(*matrices)
 
 
-def column_space(matrix: np.ndarray) -> np.ndarray:
-    """Return orthonormal rows that span the columns of `matrix` (the paper's P₁ for T)."""
-    left, singular, _ = np.linalg.svd(matrix, full_matrices=False)
-    return left[:, singular > 1e-8 * singular.max(initial=0)].T
-
-
 def project_covariance(
     projection: np.ndarray, covariance_rad2: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

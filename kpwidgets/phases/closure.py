@@ -11,13 +11,8 @@ from scipy.sparse import csr_array, find
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.sky import wrap_rad
-from kpwidgets.phases.blocks import (
-    Block,
-    Snapshot,
-    block_diagonal,
-    column_space,
-    project_covariance,
-)
+from kpwidgets.core.kernel import independent_projection
+from kpwidgets.phases.blocks import Block, Snapshot, block_diagonal, project_covariance
 from kpwidgets.phases.triangles import group_triangles, indices_by_label, linked_labels
 
 MAX_CORRELATED = 10_000
@@ -145,7 +140,10 @@ def _pieces(table: ClosureTable, dropped: Counter[str]) -> Iterator[_Piece]:
                 matrix, rows = group.closure_matrix[kept], all_rows[kept]
                 key = (len(matrix), matrix.tobytes())
                 if key not in structures:
-                    structures[key] = column_space(matrix), white_noise_correlation(matrix)
+                    structures[key] = (
+                        independent_projection(matrix),
+                        white_noise_correlation(matrix),
+                    )
                 projection, white = structures[key]
                 if table.rejected is not None:
                     projection = _without(projection, table.rejected[rows])

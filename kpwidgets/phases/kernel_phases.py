@@ -13,7 +13,8 @@ from kpwidgets.base.errors import InputError, check_array, check_number, counted
 from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.result import Result, plain
 from kpwidgets.base.sky import wrap_rad
-from kpwidgets.phases.blocks import Block, Snapshot, column_space, project_covariance
+from kpwidgets.core.kernel import independent_projection
+from kpwidgets.phases.blocks import Block, Snapshot, project_covariance
 from kpwidgets.phases.closure import ClosureTable, closure_blocks
 from kpwidgets.phases.point_sources import as_companions, phases_of
 from kpwidgets.phases.whitening import Whitened
@@ -160,7 +161,7 @@ class KernelPhases(Result):
                 operator[kept],
                 values[kept],
                 False,
-                *project_covariance(column_space(operator[kept]), covariance),
+                *project_covariance(independent_projection(operator[kept]), covariance),
                 epoch or (f"MJD {mjd:.7f}" if np.isfinite(mjd) else "undated"),
                 float(mjd),
             )

@@ -6,7 +6,7 @@ Inside the core a set of companions is an array whose last axis is (sep_mas, pa_
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -52,6 +52,26 @@ class Companion:
     def offset_mas(self) -> np.ndarray:
         """The position east and north of the star."""
         return offsets_mas(self.sep_mas, self.pa_deg)
+
+
+class HasCompanions(Protocol):
+    """A result that holds companions, such as a fit or a posterior."""
+
+    @property
+    def companions(self) -> tuple[Companion, ...]:
+        """The sources that it found."""
+
+
+class HasVisibility(Protocol):
+    """A model of any shape, such as a `Ring` or a `ModelFit`."""
+
+    def visibility(self, u_per_mas: np.ndarray, v_per_mas: np.ndarray, /) -> np.ndarray:
+        """Return the complex visibility at spatial frequencies east and north."""
+
+
+# What a user may give for point sources, and for any model. None is the star alone.
+CompanionsLike = Companion | Iterable[Companion] | HasCompanions | None
+ModelLike = CompanionsLike | HasVisibility
 
 
 def as_companions(sources: Any) -> tuple[Companion, ...]:

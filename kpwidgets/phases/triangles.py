@@ -10,7 +10,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.phases.blocks import column_space
+from kpwidgets.core.kernel import independent_projection
 from kpwidgets.pupils.kernel import match_baselines
 
 # As fractions of the longest baseline: from single-precision rounding to three typed decimals.
@@ -40,7 +40,10 @@ def group_triangles(uv1_m: np.ndarray, uv2_m: np.ndarray) -> list[TriangleGroup]
         return tightest.groups()
     looser = [_Matching(sides_m, tolerance * longest_m) for tolerance in _TOLERANCES[1:]]
     options = [m.groups() for m in [tightest, *looser] if m.n_repeats <= tightest.n_repeats]
-    return min(options, key=lambda groups: sum(len(column_space(g.closure_matrix)) for g in groups))
+    return min(
+        options,
+        key=lambda groups: sum(len(independent_projection(g.closure_matrix)) for g in groups),
+    )
 
 
 def linked_labels(n_nodes: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -90,13 +93,13 @@ class _Matching:
 
 @dataclass(frozen=True, eq=False)
 class Stations:
-    """Triangles ABC with A < B < C, as indices into `places_m`.
+    """Triangles ABC with A < B < C, as indices into `positions_m`.
 
     `sides_m`, (n, 3, 2), holds AB, BC and CA. `signs` is −1 where that order reverses a triangle.
     Baselines fix the places only up to a shift and a half turn.
     """
 
-    places_m: np.ndarray
+    positions_m: np.ndarray
     corners: np.ndarray
     sides_m: np.ndarray
     signs: np.ndarray

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from kpwidgets.base.errors import check_positive
-from kpwidgets.limits.contrast import ContrastCurve
+from kpwidgets.limits.curve import ContrastCurve
 from kpwidgets.plots.common import (
     COLOURS,
     LIMIT_COLOURS,

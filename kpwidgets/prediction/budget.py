@@ -10,14 +10,14 @@ from kpwidgets.base.errors import InputError, check_positive, collect_warnings, 
 from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.result import Result, plain
 from kpwidgets.base.sky import dmag_of, offsets_mas, to_sky_matrix
-from kpwidgets.fitting.search_range import choose_field
-from kpwidgets.limits.contrast import ContrastCurve
-from kpwidgets.limits.sensitivity import LINEAR_DMAG, flux_errors
+from kpwidgets.fitting.search_range import choose_range
+from kpwidgets.limits.curve import ContrastCurve
+from kpwidgets.limits.sensitivity import LINEAR_DMAG, flux_errors, polar_grid
 from kpwidgets.phases.blocks import Block, Snapshot
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import Scene
 from kpwidgets.prediction.error_terms import KINDS, Conditions, covariances_rad2
-from kpwidgets.prediction.observation import Observation, settle
+from kpwidgets.prediction.observation import Observation, fill_defaults
 from kpwidgets.pupils.fourier import cycles_per_pixel
 from kpwidgets.pupils.pupil import Pupil, as_pupil
 
@@ -84,7 +84,7 @@ class ErrorBudget(Result):
 
     def to_data(self) -> KernelPhases:
         """Return `data`. This is the call that its recipe records."""
-        pupil, band = self.pupil, settle(self.pupil, self.observation)[1]
+        pupil, band = self.pupil, fill_defaults(self.pupil, self.observation)[1]
         n_kernel, n_baselines = pupil.kernel.shape
         snapshot = Snapshot(
             pupil.baselines_m @ to_sky_matrix(0),
@@ -110,19 +110,15 @@ class ErrorBudget(Result):
     ) -> ContrastCurve:
         """Return the predicted limit: `contrast_curve` of `data`, but quicker (section 3.1)."""
         sigma, data = check_positive("sigma", sigma), self.data
-        ring = choose_field(data, min_sep_mas, max_sep_mas)
-        resolutions = ring.max_sep_mas / ring.resolution_mas
-        n_rings = int(np.clip(6 * resolutions, 50, 300))
-        n_spokes = int(np.clip(6 * resolutions, 36, 180))
-        sep_mas = np.linspace(ring.min_sep_mas, ring.max_sep_mas, n_rings)
-        pa_deg = np.arange(2 * n_spokes) * 180 / n_spokes
+        ring = choose_range(data, min_sep_mas, max_sep_mas)
+        sep_mas, pa_deg = polar_grid(ring, coarse=True)
         # With no other companion, the limit is the same on the far side of the star.
-        offsets = offsets_mas(sep_mas[:, None], pa_deg[:n_spokes])
+        offsets = offsets_mas(sep_mas[:, None], pa_deg[: len(pa_deg) // 2])
         flux_error = flux_errors(Scene(check_data(data)), ring, offsets)
         dmag_map = np.tile(dmag_of(np.minimum(sigma * flux_error, 1)), 2)
 
         notes = []
-        _, _, pixel_scale_mas, frame_pixels = settle(self.pupil, self.observation)
+        _, _, pixel_scale_mas, frame_pixels = fill_defaults(self.pupil, self.observation)
         if ring.max_sep_mas > (edge_mas := pixel_scale_mas * frame_pixels / 2):
             notes.append(f"The frame ends {edge_mas:.4g} mas from the star, and so does the limit.")
         if np.median(dmag_map) < LINEAR_DMAG:

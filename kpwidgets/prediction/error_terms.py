@@ -18,12 +18,12 @@ from kpwidgets.prediction.fringe_response import (
     hole_phase,
     shot_noise,
 )
-from kpwidgets.prediction.observation import Observation, settle
+from kpwidgets.prediction.observation import Observation, fill_defaults
 from kpwidgets.prediction.refraction import refraction_mas, refractivity
 from kpwidgets.pupils import fourier
 from kpwidgets.pupils.fourier import interferogram
 from kpwidgets.pupils.pupil import Pupil, as_pupil
-from kpwidgets.pupils.shapes import square_grid, turn
+from kpwidgets.pupils.shapes import rotate, square_grid
 
 KINDS = {
     "photon noise": "random",
@@ -44,7 +44,7 @@ class Conditions:
 
     def __init__(self, pupil: Pupil, observation: Observation | None) -> None:
         self.pupil = pupil
-        seen, self.band, self.pixel_scale_mas, self.frame_pixels = settle(pupil, observation)
+        seen, self.band, self.pixel_scale_mas, self.frame_pixels = fill_defaults(pupil, observation)
         self.observation = seen
         self.relative_bandwidth = self.band.bandwidth_um / self.band.wavelength_um
         self.n_photons = seen.photons_per_m2 * pupil.area_m2 * seen.n_frames
@@ -156,9 +156,9 @@ def _pixel_covariances(
         return [fourier.phase_covariance(image, variance, frequencies) for variance in variances]
     # On one grid, the sums and differences of baselines are few: transform at those alone.
     angle_deg = pupil.telescope.angle_deg
-    steps = np.rint(turn(pupil.baselines_m, -angle_deg) / pupil.pitch_m).astype(int)
+    steps = np.rint(rotate(pupil.baselines_m, -angle_deg) / pupil.pitch_m).astype(int)
     reach = 2 * int(np.abs(steps).max())
-    lattice = turn(square_grid(np.arange(-reach, reach + 1)), angle_deg)
+    lattice = rotate(square_grid(np.arange(-reach, reach + 1)), angle_deg)
     lattice *= pupil.pitch_m * given.cycles_per_m
     place, origin = steps @ [1, 2 * reach + 1], len(lattice) // 2
     centre = (given.frame_pixels // 2,) * 2

@@ -187,7 +187,7 @@ def _span(columns: np.ndarray) -> np.ndarray:
     return vectors[:, sizes > 1e-14 * sizes[0]]
 
 
-class Imager:
+class FringeRenderer:
     """Turns the transfer function at one wavelength into images.
 
     `rad_per_m` is the phase, across one pixel, of the fringes of a baseline of 1 m. With `keep`,

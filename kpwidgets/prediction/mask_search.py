@@ -16,7 +16,7 @@ from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.sky import RAD_PER_MAS
 from kpwidgets.prediction.budget import error_budget
 from kpwidgets.prediction.error_terms import baseline_variance_rad2
-from kpwidgets.prediction.observation import Observation, settle
+from kpwidgets.prediction.observation import Observation, fill_defaults
 from kpwidgets.pupils.holes import MAX_HOLES
 from kpwidgets.pupils.pupil import Pupil, as_pupil, pairs_of, reach_m
 from kpwidgets.pupils.shapes import outline, square_grid
@@ -29,8 +29,8 @@ _MARGIN = 1.002  # so that rounding the result to 0.1 mm keeps it valid
 _CORNER_PER_WIDTH = 1 / np.sqrt(3)  # how far a hexagon reaches from its centre
 
 
-def _xy(places_m: np.ndarray) -> np.ndarray:
-    return np.stack([places_m.real, places_m.imag], axis=-1)
+def _xy(positions_m: np.ndarray) -> np.ndarray:
+    return np.stack([positions_m.real, positions_m.imag], axis=-1)
 
 
 class MaskSearch:
@@ -71,7 +71,9 @@ class MaskSearch:
         with collect_warnings():
             like = pupil.with_holes(_xy(ring_m), self._size_m)
             self._weights = 1 / baseline_variance_rad2(like, self._lengths_m, observation)
-        rad_per_m_mas = 2e6 * np.pi * RAD_PER_MAS / settle(pupil, observation)[1].wavelength_um
+        rad_per_m_mas = (
+            2e6 * np.pi * RAD_PER_MAS / fill_defaults(pupil, observation)[1].wavelength_um
+        )
         # Each ring of test positions is turned a little, so that no lattice is favoured.
         angles_rad = np.pi * (np.arange(15) + np.arange(10)[:, None] * 0.382) / 15
         rings = np.linspace(min_sep_mas, max_sep_mas, 10)[:, None] * np.exp(1j * angles_rad)
@@ -79,9 +81,9 @@ class MaskSearch:
         self._first, self._second = np.triu_indices(n_holes, 1)
         self._pistons = np.eye(n_holes)[self._second, 1:] - np.eye(n_holes)[self._first, 1:]
 
-    def _fits(self, places_m: np.ndarray) -> np.ndarray:
+    def _fits(self, positions_m: np.ndarray) -> np.ndarray:
         """Whether a hole at each place is on the mirror, clear of its arms, and in a segment."""
-        centres_m, mirror = _xy(places_m), self._mirror
+        centres_m, mirror = _xy(positions_m), self._mirror
         edges_m = centres_m[:, None] + self._edge_m[:: max(len(self._edge_m) // 24, 1)] * 1.009
         fits = mirror.covers(edges_m).all(axis=1) & mirror.covers(centres_m)
         fits &= mirror.spider_clearance_m(centres_m) >= np.hypot(*self._edge_m[0])
@@ -93,8 +95,8 @@ class MaskSearch:
 
     def _find_sites(self) -> np.ndarray:
         drawn_m = self._rng.uniform(-0.5, 0.5, (20_000, 2)) * self._mirror.diameter_m
-        places_m = np.concatenate([drawn_m, self._mirror.segments_m]) @ [1, 1j]
-        sites_m = places_m[self._fits(places_m)]
+        positions_m = np.concatenate([drawn_m, self._mirror.segments_m]) @ [1, 1j]
+        sites_m = positions_m[self._fits(positions_m)]
         if len(sites_m) < self.n_holes:
             raise InputError(
                 f"Holes of {self._size_m:g} m do not fit on this mirror. Make them smaller, or let "
@@ -102,7 +104,7 @@ class MaskSearch:
             )
         return sites_m
 
-    def _crowding(self, others_m: np.ndarray, places_m: np.ndarray) -> np.ndarray:
+    def _crowding(self, others_m: np.ndarray, positions_m: np.ndarray) -> np.ndarray:
         """Return how far, in diameters, a hole at each place pushes baselines into one another."""
         first, second = np.triu_indices(len(others_m), 1)
         uv_m = others_m[second] - others_m[first]
@@ -110,9 +112,9 @@ class MaskSearch:
         # near the middle of two holes.
         taken_m = (others_m[:, None] + np.concatenate([uv_m, -uv_m, [0]])).ravel()
         middles_m = (others_m[first] + others_m[second]) / 2
-        crowding = np.zeros(len(places_m))
+        crowding = np.zeros(len(positions_m))
         for points_m, stretch in ((taken_m, 1), (middles_m, 2)):
-            gaps = np.abs(places_m.astype(np.complex64)[:, None] - points_m.astype(np.complex64))
+            gaps = np.abs(positions_m.astype(np.complex64)[:, None] - points_m.astype(np.complex64))
             crowding += np.maximum(_MARGIN - gaps * (stretch / self._size_m), 0).sum(axis=1)
         return crowding
 
@@ -233,21 +235,23 @@ def free_segments_m(pupil: Pupil, others_m: np.ndarray) -> np.ndarray:
     return centres_m[free]
 
 
-def roomiest_place_m(pupil: Pupil, diameter_m: float, snap: bool) -> np.ndarray:
+def best_new_hole_m(pupil: Pupil, diameter_m: float, snap: bool) -> np.ndarray:
     """Return the place on the mirror whose new baselines keep farthest from all others."""
     half_m = reach_m(pupil)
     grid_m = square_grid(np.linspace(-half_m, half_m, 35))
-    places_m = free_segments_m(pupil, pupil.holes_m) if snap else grid_m
-    edges_m = places_m[:, None] + diameter_m * outline("round")[::4]
+    positions_m = free_segments_m(pupil, pupil.holes_m) if snap else grid_m
+    edges_m = positions_m[:, None] + diameter_m * outline("round")[::4]
     inside = np.linalg.norm(edges_m, axis=-1) <= half_m
     fits = (pupil.telescope.covers(edges_m) if pupil.telescope else inside).all(axis=1)
-    apart_m = np.linalg.norm(places_m[:, None] - pupil.holes_m, axis=-1)
+    apart_m = np.linalg.norm(positions_m[:, None] - pupil.holes_m, axis=-1)
     is_free = (apart_m > _CORNER_PER_WIDTH * (diameter_m + pupil.diameter_m)).all(axis=1)
-    places_m = next((places_m[good] for good in (fits & is_free, fits) if good.any()), places_m)
+    positions_m = next(
+        (positions_m[good] for good in (fits & is_free, fits) if good.any()), positions_m
+    )
     uv_m = pairs_of(pupil)[2] @ [1, 1j]
     taken_m = np.concatenate([uv_m, -uv_m, [0]])
     gaps_m = [
         min(np.abs(new_m[:, None] - taken_m).min(), np.abs(new_m[:, None] + new_m).min())
-        for new_m in (places_m[:, None] - pupil.holes_m) @ [1, 1j]
+        for new_m in (positions_m[:, None] - pupil.holes_m) @ [1, 1j]
     ]
-    return places_m[np.argmax(gaps_m)]
+    return positions_m[np.argmax(gaps_m)]

@@ -105,7 +105,9 @@ class Observation:
         return cls(**perfect)
 
 
-def settle(pupil: Pupil, observation: Observation | None) -> tuple[Observation, Filter, float, int]:
+def fill_defaults(
+    pupil: Pupil, observation: Observation | None
+) -> tuple[Observation, Filter, float, int]:
     """Fill in what an observation leaves to the pupil.
 
     Return the full observation, then its filter, pixel scale and frame size.

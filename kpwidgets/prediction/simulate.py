@@ -21,7 +21,7 @@ from kpwidgets.prediction.aberrations import (
     as_aberrations,
 )
 from kpwidgets.prediction.observation import Observation
-from kpwidgets.prediction.simulator import Instrument, Pointing
+from kpwidgets.prediction.simulator import Pointing, Simulator
 from kpwidgets.prediction.spectrum import Spectrum
 from kpwidgets.pupils.pupil import Pupil, as_pupil
 
@@ -100,7 +100,7 @@ def simulate(
         "cosmic_rays": cosmic_rays,
     }
     instrument_rng, set_rng = make_rng(seed).spawn(2)
-    instrument = Instrument(pupil, observation, companions, instrument_rng, **shared)
+    instrument = Simulator(pupil, observation, companions, instrument_rng, **shared)
     given = instrument.observation
     offset = check_array("offset_pixels", offset_pixels, (2,))
     if np.abs(offset).max() > instrument.n_pixels / 2:

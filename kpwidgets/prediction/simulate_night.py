@@ -21,7 +21,7 @@ from kpwidgets.extraction.frames import Frames
 from kpwidgets.phases.point_sources import as_companions
 from kpwidgets.prediction.aberrations import Aberration, as_aberrations
 from kpwidgets.prediction.observation import Observation
-from kpwidgets.prediction.simulator import Instrument, Pointing
+from kpwidgets.prediction.simulator import Pointing, Simulator
 from kpwidgets.prediction.spectrum import Spectrum
 from kpwidgets.pupils.pupil import Pupil, as_pupil
 
@@ -176,7 +176,7 @@ def simulate_night(
     options = {name: arguments[name] for name in [*shared.split(), "saturation", "cosmic_rays"]}
     instrument_rng, pointing_rng, *set_rngs = make_rng(seed).spawn(2 + n_sets)
     everything = [source for scene in scenes for source in scene]
-    instrument = Instrument(pupil, observation, everything, instrument_rng, **options)
+    instrument = Simulator(pupil, observation, everything, instrument_rng, **options)
     given, in_space = instrument.observation, instrument.observation.altitude_m is None
     if n_sets * given.n_frames * instrument.n_pixels**2 > MAX_PIXELS_IN_NIGHT:
         raise InputError(

@@ -26,8 +26,13 @@ from kpwidgets.prediction.aberrations import (
     total_phase_rad,
 )
 from kpwidgets.prediction.detector import Detector
-from kpwidgets.prediction.fourier_optics import Basis, Imager, piston_coherence, sample_pupil
-from kpwidgets.prediction.observation import Observation, settle
+from kpwidgets.prediction.fourier_optics import (
+    Basis,
+    FringeRenderer,
+    piston_coherence,
+    sample_pupil,
+)
+from kpwidgets.prediction.observation import Observation, fill_defaults
 from kpwidgets.prediction.refraction import refraction_mas
 from kpwidgets.prediction.spectrum import Spectrum, sample_band
 from kpwidgets.pupils.fourier import cycles_per_pixel
@@ -55,7 +60,7 @@ class Pointing:
     to_zenith: np.ndarray  # a unit vector on the detector
 
 
-class Instrument:
+class Simulator:
     """All that the sets of a night share: the sampled pupil, the aberrations and the detector."""
 
     def __init__(
@@ -74,7 +79,9 @@ class Instrument:
         cosmic_rays: float,
     ) -> None:
         self.pupil = pupil
-        self.observation, self.band, self.scale_mas, self.n_pixels = settle(pupil, observation)
+        self.observation, self.band, self.scale_mas, self.n_pixels = fill_defaults(
+            pupil, observation
+        )
         given = self.observation
         self.photons = given.photons_per_m2 * pupil.area_m2
         self._n_pistons = max(round(given.cutoff_hz * given.exposure_s), 1)
@@ -108,7 +115,7 @@ class Instrument:
         self._static_rad = self._screens([s for s in phases if is_static(s)], 0.0)
         span_m = np.abs(self.patches.baselines_m).max() + self.patches.lags_m.max()
         self._basis = Basis(self.n_pixels, 2 * np.pi * span_m * self._cycles_per_m)
-        self._imagers: dict[tuple[float, ...], list[Imager]] = {}
+        self._imagers: dict[tuple[float, ...], list[FringeRenderer]] = {}
         self.detector = Detector.draw(
             self.n_pixels,
             given.flat_error,
@@ -164,7 +171,7 @@ class Instrument:
             )
         return count
 
-    def _imagers_at(self, wavelengths_um: np.ndarray) -> list[Imager]:
+    def _imagers_at(self, wavelengths_um: np.ndarray) -> list[FringeRenderer]:
         """Return an imager for each wavelength. The sets of a night share them."""
         key = tuple(wavelengths_um)
         if key not in self._imagers:
@@ -172,7 +179,9 @@ class Instrument:
             size = len(key) * len(patches.baselines_m) * len(patches.lags_m) * self._basis.size
             keep = size * (len(self._imagers) + 1) < _WAVES_KEPT
             rad_per_m = [2 * np.pi * float(cycles_per_pixel(1, w, self.scale_mas)) for w in key]
-            self._imagers[key] = [Imager(patches, self._basis, rad, keep) for rad in rad_per_m]
+            self._imagers[key] = [
+                FringeRenderer(patches, self._basis, rad, keep) for rad in rad_per_m
+            ]
         return self._imagers[key]
 
     def _transfers(self, held_rad: np.ndarray, start_s: float, scales: np.ndarray) -> list[Any]:

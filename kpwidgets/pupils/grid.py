@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.pupils.shapes import reach, square_grid, turn
+from kpwidgets.pupils.shapes import reach, rotate, square_grid
 from kpwidgets.pupils.telescope import Telescope
 
 MAX_POINTS = 3000
@@ -36,13 +36,13 @@ def sample_aperture(telescope: Telescope, pitch_m: float) -> tuple[np.ndarray, n
 
     def transmission(xy_m: np.ndarray) -> np.ndarray:
         # Point symmetry halves the rank of A, so rounding must not break it.
-        lit = telescope.transmission(turn(xy_m, telescope.angle_deg))
+        lit = telescope.transmission(rotate(xy_m, telescope.angle_deg))
         return lit if telescope.n_spiders % 2 else (lit + lit[::-1]) / 2
 
     points_m, weights = _grey_grid(transmission, telescope.diameter_m, pitch_m, 1)
     if len(points_m) < 4:
         raise InputError(f"A pitch of {pitch_m:g} m leaves under 4 points. Use a smaller pitch_m.")
-    return turn(points_m, telescope.angle_deg), weights
+    return rotate(points_m, telescope.angle_deg), weights
 
 
 def sample_holes(
@@ -61,7 +61,7 @@ def sample_holes(
         if pitch_m >= size_m:
             raise InputError(f"pitch_m must be under the holes' diameter, {size_m:g} m.")
         offsets_m, shares = _grey_grid(transmission, 1.16 * size_m, pitch_m, len(holes_m))
-        points_m.append(centre_m + turn(offsets_m, angle_deg))
+        points_m.append(centre_m + rotate(offsets_m, angle_deg))
         weights.append(shares)
     return np.concatenate(points_m), np.concatenate(weights)
 
@@ -70,10 +70,10 @@ def lit_in_aperture(uv_m: np.ndarray, telescope: Telescope, pitch_m: float) -> n
     """Return which baselines of a mirror's grid have at least 1% of its light in their fringe."""
     step_m = pitch_m / 4
     half = int(telescope.diameter_m / step_m) + 8
-    points_m = turn(square_grid(step_m * (np.arange(-half, half) + 0.5)), telescope.angle_deg)
+    points_m = rotate(square_grid(step_m * (np.arange(-half, half) + 0.5)), telescope.angle_deg)
     spectrum = np.fft.rfft2(telescope.transmission(points_m).reshape(2 * half, -1))
     overlap = np.fft.irfft2(np.abs(spectrum) ** 2)
-    columns, rows = np.rint(turn(uv_m, -telescope.angle_deg) / step_m).astype(int).T % (2 * half)
+    columns, rows = np.rint(rotate(uv_m, -telescope.angle_deg) / step_m).astype(int).T % (2 * half)
     return overlap[rows, columns] > 0.01 * overlap[0, 0]
 
 

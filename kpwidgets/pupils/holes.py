@@ -36,8 +36,8 @@ def checked_holes(holes: Any, may_be_none: bool) -> np.ndarray:
 
 def closure_matrix(holes_m: np.ndarray, triangles: np.ndarray, uv_m: np.ndarray) -> np.ndarray:
     """Return T, which adds the phases of the baselines `uv_m` round each triangle."""
-    both_m, places_m = np.concatenate([uv_m, -uv_m]) @ [1, 1j], holes_m @ [1, 1j]
-    nearest = np.array([np.abs((places_m - p)[:, None] - both_m).argmin(1) for p in places_m])
+    both_m, positions_m = np.concatenate([uv_m, -uv_m]) @ [1, 1j], holes_m @ [1, 1j]
+    nearest = np.array([np.abs((positions_m - p)[:, None] - both_m).argmin(1) for p in positions_m])
     matrix = np.zeros((len(triangles), len(uv_m)))
     for start, end in ((0, 1), (1, 2), (2, 0)) if len(triangles) else ():
         backward, column = np.divmod(nearest[triangles[:, start], triangles[:, end]], len(uv_m))

@@ -1,8 +1,10 @@
-"""From points in a pupil to baselines, the matrix A and its kernel K (sections 1.1 and 3.1)."""
+"""From points in a pupil to its distinct baselines, from which `core.kernel` builds A and K."""
 
 from dataclasses import dataclass
 
 import numpy as np
+
+from kpwidgets.core.kernel import phase_matrix
 
 # Of the longest baseline. Coordinates typed to the millimetre still coincide.
 _SAME_BASELINE = 2e-4
@@ -21,6 +23,10 @@ class Baselines:
     end: np.ndarray
     label: np.ndarray
     weight: np.ndarray
+
+    def phase_matrix(self, n_points: int) -> np.ndarray:
+        """Return the paper's A, for these baselines among `n_points` points."""
+        return phase_matrix(self.start, self.end, self.label, self.weight, n_points)
 
 
 def find_baselines(points_m: np.ndarray, weights: np.ndarray) -> Baselines:
@@ -41,39 +47,6 @@ def find_baselines(points_m: np.ndarray, weights: np.ndarray) -> Baselines:
     redundancy = np.bincount(labels, weight)
     sums_m = [np.bincount(labels, weight * part) for part in (points_m[end] - points_m[start]).T]
     return Baselines((sums_m / redundancy).T, redundancy, start, end, labels, weight)
-
-
-def phase_matrix(baselines: Baselines, n_points: int) -> np.ndarray:
-    """Return A: the Fourier phase of a baseline is the mean phase difference of its pairs."""
-    shape = (len(baselines.uv_m), n_points)
-
-    def summed(points: np.ndarray) -> np.ndarray:
-        flat = np.bincount(baselines.label * n_points + points, baselines.weight, np.prod(shape))
-        return flat.reshape(shape)
-
-    return (summed(baselines.end) - summed(baselines.start)) / baselines.redundancy[:, None]
-
-
-def rank_of(singular: np.ndarray) -> int:
-    """Count the singular values that are more than rounding."""
-    return int(np.sum(singular > 1e-9 * singular.max(initial=0)))
-
-
-def left_kernel(matrix: np.ndarray) -> np.ndarray:
-    """Return K, with orthonormal rows, such that K·A = 0."""
-    left, singular, _ = np.linalg.svd(matrix)
-    return np.ascontiguousarray(left[:, rank_of(singular) :].T)
-
-
-def independent_kernel(
-    kernel: np.ndarray, covariance_rad2: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return K_S = S·K, whose kernel phases are uncorrelated, and their variances, least first.
-
-    `covariance_rad2` is that of the Fourier phases (section 3.1).
-    """
-    variances_rad2, modes = np.linalg.eigh(kernel @ covariance_rad2 @ kernel.T)
-    return modes.T @ kernel, np.maximum(variances_rad2, 0)
 
 
 def match_baselines(uv_m: np.ndarray, tolerance_m: float) -> tuple[np.ndarray, np.ndarray]:

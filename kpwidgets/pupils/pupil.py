@@ -1,7 +1,6 @@
 """`Pupil`: a mask, or a full aperture sampled on a grid (sections 1.1 and 3)."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import combinations
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from kpwidgets.base.errors import (
     InputError,
+    PathLike,
     check_array,
     check_choice,
     check_number,
@@ -20,16 +20,17 @@ from kpwidgets.base.errors import (
 )
 from kpwidgets.base.recipe import Recipe, made_by, recipe, recipe_from_fields
 from kpwidgets.base.result import Result, plain
+from kpwidgets.core.kernel import RANK_TOLERANCE, independent_kernel, kernel_matrix
 from kpwidgets.pupils import holes as layout
-from kpwidgets.pupils import kernel as kernels
 from kpwidgets.pupils.grid import lit_in_aperture, lit_in_holes, sample_aperture, sample_holes
-from kpwidgets.pupils.shapes import SHAPES, outline, reach, turn, unit_area
+from kpwidgets.pupils.kernel import Baselines, find_baselines
+from kpwidgets.pupils.shapes import SHAPES, outline, reach, rotate, unit_area
 from kpwidgets.pupils.telescope import Filter, Telescope
 
 MAX_BASELINES = 6000
 
-# Filled in by the package's __init__, so that the core reads no file.
-loaders: dict[str, Callable[..., Any]] = {}
+# The presets and the reader of mask tables are built on `Pupil`. So the few methods that offer
+# them import them when called, and pyproject.toml lists those imports as exceptions.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,12 +93,16 @@ class Pupil(Result):
     @staticmethod
     def named(name: str) -> "Pupil":
         """Return a preset, such as ``"keck-9"``."""
-        return loaders["named"](name)
+        from kpwidgets.instruments.presets import named_pupil
+
+        return named_pupil(name)
 
     @staticmethod
     def presets() -> tuple[str, ...]:
         """Return the names of the presets."""
-        return loaders["presets"]()
+        from kpwidgets.instruments.presets import preset_names
+
+        return preset_names()
 
     @staticmethod
     def read(path: Any, unit: str | None = None) -> "Pupil":
@@ -105,7 +110,9 @@ class Pupil(Result):
 
         `unit` is "m", "cm" or "mm", for a table that does not say and leaves a doubt.
         """
-        return loaders["read"](path, unit)
+        from kpwidgets.io.mask_table import read_mask
+
+        return read_mask(path, unit)
 
     @classmethod
     def full(cls, telescope: Telescope, pitch_m: float, **options: Any) -> "Pupil":
@@ -160,7 +167,7 @@ class Pupil(Result):
         return self._changed(
             "turned",
             (angle_deg,),
-            holes_m=turn(self.holes_m, angle_deg),
+            holes_m=rotate(self.holes_m, angle_deg),
             angle_deg=self.angle_deg + angle_deg,
             telescope=mirror and replace(mirror, angle_deg=mirror.angle_deg + angle_deg),
         )
@@ -237,8 +244,8 @@ class Pupil(Result):
         return self._samples[1]
 
     @cached_property
-    def _pairs(self) -> kernels.Baselines:
-        pairs = kernels.find_baselines(*self._samples)
+    def _pairs(self) -> Baselines:
+        pairs = find_baselines(*self._samples)
         if len(pairs.uv_m) > MAX_BASELINES:
             raise InputError(
                 f"The pupil has {len(pairs.uv_m):,} baselines, and the limit is "
@@ -268,12 +275,12 @@ class Pupil(Result):
     @cached_property
     def phase_matrix(self) -> np.ndarray:
         """The paper's A, which takes the phases at `points_m` to Fourier phases."""
-        return kernels.phase_matrix(self._pairs, len(self.points_m))[self._kept]
+        return self._pairs.phase_matrix(len(self.points_m))[self._kept]
 
     @cached_property
     def kernel(self) -> np.ndarray:
         """The paper's K, shape (n_kernel_phases, n_baselines): orthonormal, with K·A = 0."""
-        return kernels.left_kernel(self.phase_matrix)
+        return kernel_matrix(self.phase_matrix)
 
     def independent_kernel(self, covariance_rad2: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Return K_S, whose kernel phases are uncorrelated, and their variances (section 3.1).
@@ -281,7 +288,7 @@ class Pupil(Result):
         `covariance_rad2` is that of the Fourier phases, shape (n_baselines, n_baselines).
         """
         covariance = check_array("covariance_rad2", covariance_rad2, (self.n_baselines,) * 2)
-        return kernels.independent_kernel(self.kernel, covariance)
+        return independent_kernel(self.kernel, covariance)
 
     @cached_property
     def triangles(self) -> np.ndarray:
@@ -307,7 +314,8 @@ class Pupil(Result):
     def n_kernel_phases(self) -> int:
         """(M−1)(M−2)/2 for a non-redundant mask of M holes."""
         singular = np.linalg.svd(self.phase_matrix, compute_uv=False)
-        return self.n_baselines - kernels.rank_of(singular)
+        # Far quicker than counting the rows of K, which needs the singular vectors too.
+        return self.n_baselines - int(np.sum(singular > RANK_TOLERANCE * singular.max(initial=0)))
 
     @cached_property
     def non_redundant(self) -> bool:
@@ -372,9 +380,17 @@ class Pupil(Result):
         return {"x_m": self.holes_m[:, 0], "y_m": self.holes_m[:, 1], "diameter_m": self.diameter_m}
 
 
-def as_pupil(pupil: Any) -> Pupil:
+# What a user may give for a pupil: one, the name of a preset, or the path of a mask table.
+PupilLike = Pupil | PathLike
+
+
+def as_pupil(pupil: PupilLike) -> Pupil:
     """Accept a `Pupil`, the name of a preset or the path of a mask table."""
-    return pupil if isinstance(pupil, Pupil) else loaders["name_or_path"](pupil)
+    if isinstance(pupil, Pupil):
+        return pupil
+    from kpwidgets.io.mask_table import find_pupil
+
+    return find_pupil(pupil)
 
 
 def reach_m(pupil: Pupil) -> float:

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 SHAPES = ("round", "hexagon")
 
 
-def turn(xy: ArrayLike, angle_deg: float) -> np.ndarray:
+def rotate(xy: ArrayLike, angle_deg: float) -> np.ndarray:
     """Turn points about the origin, from +x towards +y."""
     cos, sin = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
     return np.asarray(xy, dtype=float) @ np.array([[cos, sin], [-sin, cos]])
@@ -19,7 +19,7 @@ def reach(offsets: np.ndarray, shape: str, angle_deg: float = 0.0) -> np.ndarray
     """
     if shape == "round":
         return np.hypot(offsets[..., 0], offsets[..., 1])
-    x, y = np.moveaxis(np.abs(turn(offsets, -angle_deg)), -1, 0)
+    x, y = np.moveaxis(np.abs(rotate(offsets, -angle_deg)), -1, 0)
     return np.maximum(y, x * (np.sqrt(3) / 2) + y / 2)
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from kpwidgets.base.errors import check_count, check_number, check_positive, check_text
 from kpwidgets.base.recipe import recipe_from_fields
-from kpwidgets.pupils.shapes import outline, reach, square_grid, turn
+from kpwidgets.pupils.shapes import outline, reach, rotate, square_grid
 
 
 @dataclass(frozen=True)
@@ -77,18 +77,18 @@ class Telescope:
         ring = np.abs([i, j, i + j]).max(axis=0)
         centres = np.stack([i * np.sqrt(3) / 2, j + i / 2], axis=-1)
         kept = (ring > 0) & (ring <= self.segment_rings)
-        return turn(self.segment_pitch_m * centres[kept], self.angle_deg)
+        return rotate(self.segment_pitch_m * centres[kept], self.angle_deg)
 
     @cached_property
     def area_m2(self) -> float:
         """The collecting area."""
         step_m = self.diameter_m / 301
-        points_m = turn(square_grid(step_m * np.arange(-155, 156)), 7)  # askew, to miss no arm
+        points_m = rotate(square_grid(step_m * np.arange(-155, 156)), 7)  # askew, to miss no arm
         return float(self.transmission(points_m).sum() * step_m**2)
 
     def _nearest_segment(self, xy_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the centre and the ring of the cell of the endless hexagonal grid at a point."""
-        x, y = np.moveaxis(turn(xy_m, -self.angle_deg) / self.segment_pitch_m, -1, 0)
+        x, y = np.moveaxis(rotate(xy_m, -self.angle_deg) / self.segment_pitch_m, -1, 0)
         i = x * (2 / np.sqrt(3))
         exact = np.stack([i, y - i / 2, -y - i / 2])
         cell = np.rint(exact)
@@ -96,7 +96,7 @@ class Telescope:
         worst = np.abs(cell - exact).argmax(axis=0)
         cell -= cell.sum(axis=0) * np.stack([worst == axis for axis in range(3)])
         centres = np.stack([cell[0] * np.sqrt(3) / 2, cell[1] + cell[0] / 2], axis=-1)
-        return turn(self.segment_pitch_m * centres, self.angle_deg), np.abs(cell).max(axis=0)
+        return rotate(self.segment_pitch_m * centres, self.angle_deg), np.abs(cell).max(axis=0)
 
     def covers(self, xy_m: ArrayLike) -> np.ndarray:
         """Return whether points lie on the mirror, not minding the arms and the gaps."""
@@ -119,7 +119,7 @@ class Telescope:
         """Return the distance from points to the nearest edge of an arm."""
         clearance_m = np.full(np.shape(xy_m)[:-1], np.inf)
         for arm in range(self.n_spiders):
-            turned = turn(xy_m, -self.angle_deg - 360 * arm / self.n_spiders)
+            turned = rotate(xy_m, -self.angle_deg - 360 * arm / self.n_spiders)
             distance_m = np.hypot(np.minimum(turned[..., 0], 0), turned[..., 1])
             clearance_m = np.minimum(clearance_m, distance_m - self.spider_width_m / 2)
         return clearance_m
@@ -148,5 +148,5 @@ class Telescope:
         outer_m = outer_m or self.diameter_m
         arm_m = np.array([[inner_m, inner_m, outer_m, outer_m, inner_m], [-1, 1, 1, -1, -1]]).T
         for arm in range(self.n_spiders):
-            lines.append(turn(arm_m * [0.5, half_m], self.angle_deg + 360 * arm / self.n_spiders))
+            lines.append(rotate(arm_m * [0.5, half_m], self.angle_deg + 360 * arm / self.n_spiders))
         return lines

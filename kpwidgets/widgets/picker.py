@@ -11,7 +11,8 @@ import ipywidgets
 
 from kpwidgets.base.errors import InputError, collect_warnings, warn
 from kpwidgets.io.files import writing
-from kpwidgets.io.fits.open import header_text, named, open_fits
+from kpwidgets.io.fits.cards import header_text
+from kpwidgets.io.fits.open import named, open_fits
 from kpwidgets.io.read import read, targets_in
 from kpwidgets.widgets.view import View, control, row, show
 

@@ -19,7 +19,7 @@ from kpwidgets.base.errors import (
 )
 from kpwidgets.base.recipe import recipe_of
 from kpwidgets.datasets import simulated_binary
-from kpwidgets.io.files import as_paths, reading, writing
+from kpwidgets.io.files import as_paths, check_version, reading, writing
 from kpwidgets.io.read import read
 from kpwidgets.io.results import table_text
 from kpwidgets.phases.kernel_phases import KernelPhases
@@ -165,11 +165,7 @@ class State(traitlets.HasTraits):
     def _restore(self, state: Any, build: Builder) -> None:
         if not isinstance(state, dict) or state.get("format") != _FORMAT:
             raise InputError("This is not a saved kpwidgets state. Give a file made by save().")
-        if state.get("version") != STATE_VERSION:
-            raise InputError(
-                f"The state has version {state.get('version')!r}, and this kpwidgets reads "
-                f"version {STATE_VERSION}. Upgrade kpwidgets, or save the state anew."
-            )
+        check_version(state.get("version"), STATE_VERSION, '"version"')
         if state.get("widget") != self._kind:
             raise InputError(f"The state is of a {state.get('widget')}. Load it into one of those.")
         build.checksums = state.get("sha256", {})

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 import kpwidgets as kp
 from kpwidgets.datasets import simulated_binary
-from kpwidgets.imaging.solver import Entropy, LinearModel
+from kpwidgets.imaging.solver import DualSolver, LinearModel
 from kpwidgets.phases.point_sources import Scene
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpwidgets.KpwidgetsWarning")
@@ -58,7 +58,7 @@ def test_the_dual_finds_the_minimum_of_the_papers_objective(side):
 def test_the_gradient_and_hessian_match_finite_differences():
     rng, alpha = np.random.default_rng(1), 0.7
     model = LinearModel(rng.normal(size=(6, 20)), rng.normal(size=6))
-    problem, dual = Entropy(model, rng.uniform(0.1, 1, 40)), rng.normal(0, 0.2, 6)
+    problem, dual = DualSolver(model, rng.uniform(0.1, 1, 40)), rng.normal(0, 0.2, 6)
 
     def value(y):
         return problem.pixels_of(y).sum() - model.values @ y + alpha / 4 * y @ y

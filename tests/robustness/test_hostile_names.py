@@ -16,7 +16,7 @@ from helpers import NIRISS_M, closure_data
 from matplotlib.text import Text
 
 import kpwidgets as kp
-from kpwidgets.io.fits.open import from_ascii
+from kpwidgets.io.fits.cards import from_ascii
 from kpwidgets.io.results import table_text
 from kpwidgets.plots.common import figure_bytes, new_figure
 

@@ -1,8 +1,8 @@
 """Describe the public interface and the content of saved files, in plain values.
 
 `tools/record_release.py` stores these descriptions for a release, and
-`tests/project/test_promises.py` compares today's with them. So this file may use only what the
-first release offered.
+`tests/project/test_promises.py` compares today's with them. A change to how
+things are described must still match the old records.
 """
 
 import argparse
@@ -88,7 +88,7 @@ def describe(thing):
 def public_names():
     """Return the dotted name of all that is public, as `find` takes it."""
     names = []
-    for module in ("kpwidgets", "kpwidgets.datasets", "kpwidgets.plots"):
+    for module in ("kpwidgets", "kpwidgets.core", "kpwidgets.datasets", "kpwidgets.plots"):
         names += [f"{module}:{name}" for name in import_module(module).__all__]
     names += [f"kpwidgets:theory.{name}" for name in kp.theory.__all__]
     for module, shown in SHOWN_PATHS.items():

@@ -7,8 +7,8 @@ import pytest
 from helpers import NIRISS_M, closure_data, observe, oifits_hdus
 
 import kpwidgets as kp
-from kpwidgets.limits.sensitivity import Sensitivity
 from kpwidgets.widgets import background
+from kpwidgets.widgets.explorer import injection
 
 REACH = {"max_sep_mas": 150}
 
@@ -63,9 +63,9 @@ def test_a_failed_injection_shows_and_is_not_exported(tmp_path):
 
 
 def test_the_workbench_injects_before_calibration(monkeypatch):
-    whole = Sensitivity.injection_curve
+    whole = injection.injection_curve
     monkeypatch.setattr(
-        Sensitivity, "injection_curve", lambda *args, **how: whole(*args, **how | {"n_trials": 30})
+        injection, "injection_curve", lambda *args, **how: whole(*args, **how | {"n_trials": 30})
     )
     bench = kp.Workbench(tab="limits")
     bench.selector.update(method="nearest", roles={bench.selector.sets[0].name: None})

@@ -10,10 +10,10 @@ import traitlets
 
 import kpwidgets as kp
 from kpwidgets.base.recipe import recipe, recipe_of
+from kpwidgets.limits import comparison
 from kpwidgets.plots.common import figure_bytes, new_figure
 from kpwidgets.widgets import background
 from kpwidgets.widgets.recipes import Builder, Script
-from kpwidgets.widgets.selector import comparison as selector_trials
 from kpwidgets.widgets.selector.state import SelectorState
 
 SMALL = kp.Observation(n_frames=4, frame_pixels=56, pixel_scale_mas=20)
@@ -115,7 +115,7 @@ def test_an_overtaken_comparison_is_never_shown(sets, monkeypatch):
         go_on.wait(60)
         return survival
 
-    monkeypatch.setattr(selector_trials, "signal_survival", held)
+    monkeypatch.setattr(comparison, "signal_survival", held)
     monkeypatch.setattr(background, "_CALM_S", 0)
     state, seen = SelectorState(), []
     assert inside.wait(60)

@@ -5,7 +5,6 @@ astropy opens a cut-off file with only a warning, and believes whatever size a h
 
 import gzip
 import math
-import re
 import shutil
 import tempfile
 import warnings
@@ -19,6 +18,9 @@ from astropy.utils.exceptions import AstropyWarning
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.io.files import reading
+from kpwidgets.io.fits.cards import (
+    header_text,
+)
 
 MAX_FILE_BYTES = 8 * 2**30
 MAX_UNPACKED_BYTES = 2 * 2**30
@@ -27,8 +29,6 @@ MAX_HDUS = 20_000
 _RECORD_BYTES, _CARD_BYTES = 2880, 80
 _SIZE_KEYWORDS = (b"BITPIX", b"NAXIS", b"PCOUNT", b"GCOUNT", b"TFIELDS")
 _CUT_OFF = "The file is cut off {}. Copy or download it again."
-# A COMMENT card holds 72 characters. An & in the last place continues the note.
-_NOTE_WIDTH = 71
 
 
 @contextmanager
@@ -150,89 +150,3 @@ def hdu_name(hdu: Any) -> str:
 def named(hdus: list[Any], name: str) -> list[Any]:
     """Return the HDUs of this name."""
     return [hdu for hdu in hdus if hdu_name(hdu) == name]
-
-
-def header_text(header: Any, *keywords: str) -> str:
-    """Return the first of the keywords that has a readable value, as text, or ''."""
-    for keyword in keywords:
-        try:
-            value = header.get(keyword)
-        except fits.VerifyError:
-            continue
-        if isinstance(value, str | int | float) and str(value).strip():
-            return str(value).strip()
-    return ""
-
-
-def header_number(header: Any, *keywords: str) -> float | None:
-    """Return the first of the keywords that holds a finite number, even as text, or None."""
-    for keyword in keywords:
-        try:
-            value = float(header_text(header, keyword))
-        except ValueError:
-            continue
-        if math.isfinite(value):
-            return value
-    return None
-
-
-def check_version(found: float | None, known: int) -> None:
-    """Refuse a file of ours whose format has a version that this code does not know."""
-    if found is None or found not in range(1, known + 1):
-        stated = "states no version" if found is None else f"is of version {found:g}"
-        raise InputError(
-            f"The file {stated} of its format (KPVERS), and this kpwidgets reads up to version "
-            f"{known}. Upgrade kpwidgets, or write the file anew."
-        )
-
-
-def to_ascii(text: str) -> str:
-    escaped = text.encode("unicode_escape").decode("ascii")
-    # astropy ends a card's text at a quote before a slash, and takes a last & for a continuation.
-    return re.sub(r"'(?= */)|&$", lambda sign: rf"\x{ord(sign[0]):02x}", escaped)
-
-
-def from_ascii(text: str) -> str:
-    """Undo the escapes in a card's text."""
-    try:
-        return text.encode("ascii").decode("unicode_escape")
-    except UnicodeError:  # another program has edited the card
-        return text
-
-
-def notes_in(header: fits.Header) -> list[str]:
-    """Return the notes that a header's COMMENT cards hold."""
-    notes = [""]
-    for line in map(str, header.get("COMMENT", ())):
-        goes_on = line[_NOTE_WIDTH:] == "&"
-        notes[-1] += line[:_NOTE_WIDTH] if goes_on else line
-        notes += [""] * (not goes_on)
-    return [from_ascii(note) for note in notes if note]
-
-
-def add_card(header: fits.Header, keyword: str, value: Any, comment: str = "") -> None:
-    """Add a card, unless its value is unknown."""
-    if isinstance(value, str):
-        value = to_ascii(value)
-        if value:
-            header[keyword] = value, comment if len(value) + len(comment) < 55 else ""
-    elif value is not None and math.isfinite(value):
-        header[keyword] = value, comment
-
-
-class HeaderCards:
-    """An image's header, and behind it the primary one."""
-
-    def __init__(self, *headers: Any) -> None:
-        self._headers = headers
-
-    def text(self, *keywords: str) -> str:
-        found = (header_text(h, keyword) for keyword in keywords for h in self._headers)
-        return next(filter(None, found), "")
-
-    def number(self, *keywords: str) -> float | None:
-        found = (header_number(h, keyword) for keyword in keywords for h in self._headers)
-        return next((value for value in found if value is not None), None)
-
-    def comment(self, keyword: str) -> str:
-        return next((h.comments[keyword] for h in self._headers if header_text(h, keyword)), "")

@@ -52,14 +52,14 @@ def with_listed_angles(facts: Facts, hdus: list[Any], layout: Layout) -> Facts:
             return facts
         parallactic_deg = cards.number("PARANG")
         if stated_deg is None or parallactic_deg is None:
-            return replace(facts, turn_deg=float(np.ptp(angles_deg)))
+            return replace(facts, rotation_deg=float(np.ptp(angles_deg)))
         angles_deg += stated_deg - parallactic_deg
     else:
         return facts
-    mean_deg, turn_deg = float(angles_deg.mean()), float(np.ptp(angles_deg))
+    mean_deg, rotation_deg = float(angles_deg.mean()), float(np.ptp(angles_deg))
     if stated_deg is not None and (
-        abs(math.remainder(mean_deg - stated_deg, 360)) > turn_deg + _SLACK_DEG
+        abs(math.remainder(mean_deg - stated_deg, 360)) > rotation_deg + _SLACK_DEG
     ):
         doubt = "The file's list of angles disagrees with its header, and is not used."
-        return replace(facts, doubts=(*facts.doubts, ("to_sky", doubt)))
-    return Facts(to_sky=turned_to(facts.to_sky, mean_deg), turn_deg=turn_deg).over(facts)
+        return replace(facts, warnings=(*facts.warnings, ("to_sky", doubt)))
+    return Facts(to_sky=turned_to(facts.to_sky, mean_deg), rotation_deg=rotation_deg).over(facts)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.io.fits.open import HeaderCards, hdu_name, named
+from kpwidgets.io.fits.cards import HeaderCards
+from kpwidgets.io.fits.open import hdu_name, named
 from kpwidgets.io.frames.wcs import axis_type, sky_axes
 
 MAX_FRAMES = 200_000

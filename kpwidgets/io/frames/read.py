@@ -15,17 +15,9 @@ from kpwidgets.base.recipe import made_by, recipe
 from kpwidgets.extraction.frames import ROLES, Frames, smearing
 from kpwidgets.instruments.headers import Cards, Facts, read_facts
 from kpwidgets.instruments.presets import preset_names
-from kpwidgets.io.files import as_paths
-from kpwidgets.io.fits.open import (
-    check_version,
-    from_ascii,
-    hdu_name,
-    header_number,
-    header_text,
-    named,
-    notes_in,
-    open_fits,
-)
+from kpwidgets.io.files import as_paths, check_version
+from kpwidgets.io.fits.cards import from_ascii, header_number, header_text, notes_in
+from kpwidgets.io.fits.open import hdu_name, named, open_fits
 from kpwidgets.io.frames import write as ours
 from kpwidgets.io.frames.angles import turned_to, with_listed_angles
 from kpwidgets.io.frames.find import FLAG_HDUS, Layout, find_frames
@@ -82,7 +74,7 @@ def _own_facts(hdus: list[Any], cards: Cards) -> Facts:
         mjd=cards.number("MJD-AVG"),
         saturation=cards.number("SATURATE"),
         bad_bits=ours.DO_NOT_USE,
-        doubts=tuple(("", note) for note in notes_in(hdus[0].header)),
+        warnings=tuple(("", note) for note in notes_in(hdus[0].header)),
     )
 
 
@@ -106,7 +98,7 @@ def header_facts(hdus: list[Any], layout: Layout, use_wcs: bool = True) -> Facts
                 "The WCS disagrees with the instrument's own angles, and is used. If the frames "
                 "were flipped or turned, give a pupil that is too: Pupil.mirrored, Pupil.turned."
             )
-            facts = replace(facts, doubts=(*facts.doubts, ("pupil", doubt)))
+            facts = replace(facts, warnings=(*facts.warnings, ("pupil", doubt)))
     return with_listed_angles(wcs.over(facts), hdus, layout)
 
 
@@ -116,7 +108,7 @@ def missing_from(facts: Facts) -> list[tuple[str, str, str]]:
 
 
 def assumptions(facts: Facts) -> list[str]:
-    """Return the doubts about these facts, and what stands in for those that are absent."""
+    """Return the warnings about these facts, and what stands in for those that are absent."""
     defaults = {
         "mjd": "The header gives no time, so the order of the files stands in for it.",
         "bandwidth_um": "No bandwidth is known, so one wavelength is assumed. "
@@ -125,7 +117,7 @@ def assumptions(facts: Facts) -> list[str]:
         "along +y and east along −x. Give pa_deg (--pa).",
     }
     absent = [note for name, note in defaults.items() if getattr(facts, name) is None]
-    return [note for _, note in facts.doubts] + absent
+    return [note for _, note in facts.warnings] + absent
 
 
 def _overridden(facts: Facts, given: Facts, pa_deg: float | None) -> Facts:
@@ -259,7 +251,7 @@ def read_checked(
             notes=tuple(dict.fromkeys([*layout.notes, *assumptions(facts)])),
             **{key: getattr(facts, key) for key in optional if getattr(facts, key) is not None},
         )
-        frames = replace(frames, notes=frames.notes + smearing(frames, facts.turn_deg))
+        frames = replace(frames, notes=frames.notes + smearing(frames, facts.rotation_deg))
     how = recipe(
         "read_frames",
         str(file),

@@ -112,7 +112,7 @@ def read_wcs(cards: Cards, shape: Sequence[int]) -> Facts:
     steps_deg = units_deg[:, None] * steps
     longest_deg, shortest_deg = np.linalg.svd(steps_deg, compute_uv=False)
     if not 0 < shortest_deg <= longest_deg < _PLACEHOLDER_DEG:
-        return Facts(doubts=(("to_sky", "The WCS has no believable scale, so it is not used."),))
+        return Facts(warnings=(("to_sky", "The WCS has no believable scale, so it is not used."),))
     if longest_deg > _MAX_STRETCH * shortest_deg:
         raise InputError(
             f"The WCS gives pixels of {shortest_deg * 3.6e6:.4g} by {longest_deg * 3.6e6:.4g} "

@@ -12,7 +12,8 @@ from kpwidgets.base.errors import InputError, PathLike
 from kpwidgets.base.result import plain
 from kpwidgets.extraction.frames import Frames
 from kpwidgets.io.files import FileError, as_paths, check_writable, writing
-from kpwidgets.io.fits.open import _NOTE_WIDTH, add_card, to_ascii
+from kpwidgets.io.fits.cards import add_card, add_notes
+from kpwidgets.io.fits.tables import binary_table
 from kpwidgets.pupils.pupil import Pupil
 
 FORMAT = "kpwidgets frames"
@@ -56,10 +57,7 @@ def _describe(header: fits.Header, frames: Frames) -> None:
         ("SATURATE", frames.saturation, "pixels at or above it are bad"),
     ):
         add_card(header, *card)
-    for note in map(to_ascii, frames.notes):
-        for first in range(0, len(note), _NOTE_WIDTH):
-            last = first + _NOTE_WIDTH
-            header.add_comment(note[first:last] + "&" * (last < len(note)))
+    add_notes(header, frames.notes)
 
 
 def _add_wcs(header: fits.Header, frames: Frames) -> None:
@@ -84,8 +82,7 @@ def _quality(frames: Frames) -> fits.ImageHDU:
 
 def _pupil_table(pupil: Pupil) -> fits.BinTableHDU:
     values = {"x": pupil.holes_m[:, 0], "y": pupil.holes_m[:, 1], "diameter": pupil.diameter_m}
-    columns = [fits.Column(name, "D", "m", array=array) for name, array in values.items()]
-    table = fits.BinTableHDU.from_columns(columns, name="PUPIL")
+    table = binary_table("PUPIL", values, unit="m")
     add_card(table.header, "SHAPE", pupil.shape, "of each hole")
     add_card(table.header, "HOLEANG", pupil.angle_deg, "[deg] turns each hexagon")
     add_card(table.header, "PITCH", pupil.pitch_m, "[m] step of the sampling grid")

@@ -10,7 +10,8 @@ import numpy as np
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.sky import to_sky_matrix
 from kpwidgets.instruments.headers import Facts, read_facts
-from kpwidgets.io.fits.open import HeaderCards, hdu_name, header_number, header_text, named
+from kpwidgets.io.fits.cards import HeaderCards, header_number, header_text
+from kpwidgets.io.fits.open import hdu_name, named
 from kpwidgets.phases.averaging import with_noise_floor
 
 VERSION = 1  # of what we add to KPFITS v1

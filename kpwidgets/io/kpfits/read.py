@@ -8,7 +8,10 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.result import plain
-from kpwidgets.io.fits.open import check_version, header_number, header_text, named
+from kpwidgets.core.kernel import independent_projection
+from kpwidgets.io.files import check_version
+from kpwidgets.io.fits.cards import header_number, header_text
+from kpwidgets.io.fits.open import named
 from kpwidgets.io.kpfits.layouts import (
     VERSION,
     Series,
@@ -21,7 +24,7 @@ from kpwidgets.io.kpfits.layouts import (
 )
 from kpwidgets.io.kpfits.write import write_kpfits
 from kpwidgets.io.selection import Selection, list_names, name_key
-from kpwidgets.phases.blocks import Block, Snapshot, column_space, project_covariance
+from kpwidgets.phases.blocks import Block, Snapshot, project_covariance
 from kpwidgets.phases.frame_noise import frame_covariance
 from kpwidgets.phases.kernel_phases import KernelPhases
 
@@ -130,7 +133,7 @@ def with_scatter(series: Series, usable: np.ndarray) -> Series:
         if 2 * len(groups) > len(frames):  # the sky turns quickly, so compare neighbours alone
             ordered = frames[np.argsort(series.pa_deg[frames], kind="stable")]
             groups = np.array_split(ordered, max(len(frames) // 2, 1))
-        basis = column_space(series.kernel[rows])
+        basis = independent_projection(series.kernel[rows])
         response = basis @ series.kernel[rows]
         runs = [series.values_rad[group, channel][:, rows] @ basis.T for group in groups]
         covariance = frame_covariance(runs, response @ response.T)
@@ -185,7 +188,7 @@ def _blocks(
             )
             operator = series.kernel if rows.all() else series.kernel[rows]
             if rows.tobytes() not in bases:
-                bases[rows.tobytes()] = column_space(operator)
+                bases[rows.tobytes()] = independent_projection(operator)
             factor = np.zeros((len(rows), 0)) if shared is None else shared[frames[0], channel]
             own = (covariance - factor @ factor.T)[np.ix_(rows, rows)]
             projection, own = project_covariance(bases[rows.tobytes()], own)

@@ -10,11 +10,13 @@ import numpy as np
 from astropy.io import fits
 
 from kpwidgets.base.errors import InputError
+from kpwidgets.core.kernel import independent_projection, kernel_matrix
 from kpwidgets.extraction.match_geometry import express, match_uv
+from kpwidgets.io.fits.tables import binary_table
 from kpwidgets.io.kpfits.layouts import VERSION
-from kpwidgets.phases.blocks import Snapshot, column_space
+from kpwidgets.phases.blocks import Snapshot
 from kpwidgets.phases.kernel_phases import KernelPhases
-from kpwidgets.pupils.kernel import find_baselines, left_kernel, phase_matrix
+from kpwidgets.pupils.kernel import find_baselines
 
 MAX_NUMBERS = 2**28
 _SAME_BASELINE = 3e-4  # of the longest
@@ -42,7 +44,7 @@ def _by_channel(snapshot: Snapshot, shared: np.ndarray) -> Iterator[tuple[Snapsh
     for wavelength_um in np.unique(snapshot.wavelength_um):
         columns = snapshot.wavelength_um == wavelength_um
         rows = snapshot.operator[:, columns].any(axis=1)
-        projection = column_space(snapshot.projection[:, rows].T)
+        projection = independent_projection(snapshot.projection[:, rows].T)
         change = projection @ snapshot.projection[:, rows].T
         n_data += len(projection)
         if n_data > snapshot.n_data:
@@ -80,7 +82,7 @@ def _holes(uv_m: np.ndarray, kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray
             points_m = np.column_stack([np.real(holes), np.imag(holes)])
             pairs = find_baselines(points_m, np.ones(n_holes))
             for match in match_uv(uv_m, pairs.uv_m, _SAME_BASELINE, turning=False):
-                response = match.reorder(phase_matrix(pairs, n_holes).T, len(uv_m)).T
+                response = match.reorder(pairs.phase_matrix(n_holes).T, len(uv_m)).T
                 if np.abs(kernel @ response).max() < 1e-6 * np.abs(kernel).max():
                     return points_m - points_m.mean(axis=0), response
         elif len(holes) + len(places) >= n_holes:
@@ -88,24 +90,22 @@ def _holes(uv_m: np.ndarray, kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return None
 
 
-def _table(name: str, **columns: Any) -> fits.BinTableHDU:
-    made = [fits.Column(title, "D", array=np.asarray(values)) for title, values in columns.items()]
-    return fits.BinTableHDU.from_columns(made, name=name)
-
-
 def _model_hdus(uv_m: np.ndarray, kernel: np.ndarray, notes: list[str]) -> list[Any]:
     if found := _holes(uv_m, kernel):
         points_m, response = found
         notes.append("APERTURE is rebuilt from the baselines, up to a shift and a half turn.")
     else:
-        points_m, response = np.zeros((0, 2)), left_kernel(kernel.T).T
+        points_m, response = np.zeros((0, 2)), kernel_matrix(kernel.T).T
         notes.append(
             "The pupil cannot be rebuilt from its baselines. So APERTURE is empty, RED is 1, and "
             "BLM-MAT only spans the phases that KER-MAT cancels. A fit needs none of them."
         )
     return [
-        _table("APERTURE", XXC=points_m[:, 0], YYC=points_m[:, 1], TRM=np.ones(len(points_m))),
-        _table("UV-PLANE", UUC=uv_m[:, 0], VVC=uv_m[:, 1], RED=np.ones(len(uv_m))),
+        binary_table(
+            "APERTURE",
+            {"XXC": points_m[:, 0], "YYC": points_m[:, 1], "TRM": np.ones(len(points_m))},
+        ),
+        binary_table("UV-PLANE", {"UUC": uv_m[:, 0], "VVC": uv_m[:, 1], "RED": np.ones(len(uv_m))}),
         fits.ImageHDU(kernel, name="KER-MAT"),
         fits.ImageHDU(response if response.size else None, name="BLM-MAT"),
     ]
@@ -174,12 +174,12 @@ def write_kpfits(data: KernelPhases, path: Path) -> tuple[str, ...]:
             )
         operators.append(matches[0].reorder(each.operator, len(first.uv_m)))
         band = float(each.wavelength_um[0]), float(each.bandwidth_um[0])
-        key = each.epoch, round(matches[0].turn_deg, 6)
+        key = each.epoch, round(matches[0].rotation_deg, 6)
         copies[key, band] += 1
         frame = frames.setdefault((key, copies[key, band]), len(frames))
         places.append((frame, channels.setdefault(band, len(channels))))
         # With east to the right, position angles run clockwise: against the turn that undoes them.
-        angles_deg[frame], dates[frame] = matches[0].turn_deg, each.mjd
+        angles_deg[frame], dates[frame] = matches[0].rotation_deg, each.mjd
 
     wraps = all(s.wraps for s in snapshots) and any(abs(s.values_rad).max() > 1 for s in snapshots)
     kernel, changes = _common_kernel(snapshots, operators, wraps)
@@ -222,7 +222,7 @@ def write_kpfits(data: KernelPhases, path: Path) -> tuple[str, ...]:
         fits.ImageHDU(np.sqrt(np.abs(np.einsum("fwkk->fwk", covariance))), name="KP-SIGM"),
         fits.ImageHDU(covariance, name="KP-COV"),
         # Readers know the width by one name or the other.
-        _table("CWAVEL", CWAVEL=centres_m, BWIDTH=widths_m, DWAVEL=widths_m),
+        binary_table("CWAVEL", {"CWAVEL": centres_m, "BWIDTH": widths_m, "DWAVEL": widths_m}),
         fits.ImageHDU(np.array(list(angles_deg.values())), name="DETPA"),
         fits.ImageHDU(np.array(list(dates.values()), dtype=float), name="MJD"),
         *([fits.ImageHDU(shared_rad, name="KP-SHARE")] if n_causes else []),

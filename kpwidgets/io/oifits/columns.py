@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.io.fits.open import hdu_name, header_number
+from kpwidgets.io.fits.cards import header_number
+from kpwidgets.io.fits.open import hdu_name
 
 _UM_PER_UNIT = {"um": 1.0, "mum": 1.0, "micron": 1.0, "micrometer": 1.0, "nm": 1e-3}
 

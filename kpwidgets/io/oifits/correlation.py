@@ -7,7 +7,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.io.fits.open import header_text, named
+from kpwidgets.io.fits.cards import header_text
+from kpwidgets.io.fits.open import named
 from kpwidgets.io.oifits.columns import column, has_column, radians
 
 

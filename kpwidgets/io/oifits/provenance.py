@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from kpwidgets.io.catalogue import catalogue
-from kpwidgets.io.fits.open import header_text, named
+from kpwidgets.io.fits.cards import header_text
+from kpwidgets.io.fits.open import named
 from kpwidgets.io.oifits.columns import column
 
 _SIMULATED_NAME = re.compile(r"simulat|synthetic|(?<![a-z])(fake|aspro|mirage|simu(?![a-z]))", re.I)
@@ -59,7 +60,7 @@ def is_normalised(hdus: list[Any]) -> bool:
     return is_done or "PISTON_T" in _array_columns(hdus)
 
 
-def error_doubts(hdus: list[Any]) -> list[str]:
+def error_warnings(hdus: list[Any]) -> list[str]:
     """Return what is known to be wrong with the errors of the program that wrote the file."""
     if header_text(hdus[0].header, "S_AMIANA").upper() != "COMPLETE":
         return []

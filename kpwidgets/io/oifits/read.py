@@ -7,18 +7,13 @@ from typing import Any
 import numpy as np
 
 from kpwidgets.base.errors import InputError, counted
-from kpwidgets.io.fits.open import (
-    check_version,
-    from_ascii,
-    hdu_name,
-    header_number,
-    header_text,
-    named,
-)
+from kpwidgets.io.files import check_version
+from kpwidgets.io.fits.cards import from_ascii, header_number, header_text
+from kpwidgets.io.fits.open import hdu_name, named
 from kpwidgets.io.oifits.columns import channels_um, column, radians, times
 from kpwidgets.io.oifits.correlation import Stated, rejected_modes, stated_correlations
 from kpwidgets.io.oifits.provenance import (
-    error_doubts,
+    error_warnings,
     is_normalised,
     is_simulated,
     uncalibrated_mark,
@@ -108,7 +103,7 @@ def read_oifits(hdus: list[Any], selection: Selection, file_name: str = "") -> K
     """Return the selected closure phases."""
     chosen, target, dropped = _chosen(hdus, selection)
     stated, rejected = correlations(hdus), rejected_modes(hdus)
-    mark, notes, tables = uncalibrated_mark(hdus, file_name), error_doubts(hdus), []
+    mark, notes, tables = uncalibrated_mark(hdus, file_name), error_warnings(hdus), []
     for hdu, table in chosen:
         if _holds_integrations(hdus, hdu) and table.phases_rad.size:
             mark = mark or "it holds single integrations, like JWST's amimulti-oi"

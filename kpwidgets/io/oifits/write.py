@@ -1,6 +1,5 @@
 """Write closure phases as OIFITS 2 (Duvert et al. 2017), with their correlations in `OI_CORR`."""
 
-import re
 import textwrap
 from collections import Counter
 from dataclasses import dataclass, field
@@ -13,16 +12,18 @@ from astropy.io import fits
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.sky import wrap_rad
-from kpwidgets.io.fits.open import to_ascii
+from kpwidgets.core.kernel import independent_projection
+from kpwidgets.instruments.presets import telescop_keyword
+from kpwidgets.io.fits.cards import to_ascii
+from kpwidgets.io.fits.tables import table_column
 from kpwidgets.io.oifits.read import DIMMING_KEYWORDS, EXPORT_VERSION
-from kpwidgets.phases.blocks import Block, block_diagonal, column_space
+from kpwidgets.phases.blocks import Block, block_diagonal
 from kpwidgets.phases.closure import MAX_CORRELATED
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.triangles import Stations, find_stations
 
 _CORRELATION = "CLOSURE_PHASES"
 _UNKNOWN = "UNKNOWN"
-_TELESCOPES = {"niriss": "JWST", "keck": "Keck", "sphere": "ESO-VLT", "naco": "ESO-VLT"}
 _NUDGE_DAYS = 0.1 / 86400
 _WHOLE = "Save the result as .fits to keep it whole."
 
@@ -104,11 +105,7 @@ def _table(
     name: str, version: int, cards: dict[str, Any], columns: list[tuple[str, str, str, Any]]
 ) -> fits.BinTableHDU:
     """Build a table from columns given as name, type, unit and values."""
-    made = []
-    for title, code, unit, values in columns:
-        values = np.asarray(values)
-        repeat = values.shape[1] if values.ndim > 1 else ""
-        made.append(fits.Column(title, f"{repeat}{code}", unit or None, array=values))
+    made = [table_column(title, values, code, unit) for title, code, unit, values in columns]
     hdu = fits.BinTableHDU.from_columns(made, name=name)
     hdu.header.update({"EXTVER": version, "OI_REVN": 1 if name == "OI_CORR" else 2, **cards})
     return hdu
@@ -125,7 +122,7 @@ def _telescope(made_from: list[Any]) -> str:
         for meta in made_from
         for each in meta.get("sets", [])
     }:
-        names = {_TELESCOPES.get(re.split("[- ]", pupil)[0]) for pupil in pupils}
+        names = {telescop_keyword(pupil) for pupil in pupils}
     return "MULTI" if len(names) > 1 else names.pop() or _UNKNOWN
 
 
@@ -171,8 +168,8 @@ def _target(name: str) -> fits.BinTableHDU:
     return _table("OI_TARGET", 1, {}, columns)
 
 
-def _array(number: int, name: str, places_m: np.ndarray) -> fits.BinTableHDU:
-    index = 1 + np.arange(len(places_m))
+def _array(number: int, name: str, positions_m: np.ndarray) -> fits.BinTableHDU:
+    index = 1 + np.arange(len(positions_m))
     names, unknown = [f"H{each}" for each in index], np.full(len(index), np.nan)
     cards = {"ARRNAME": name, "FRAME": "SKY", "ARRAYX": 0.0, "ARRAYY": 0.0, "ARRAYZ": 0.0}
     columns = [
@@ -180,7 +177,7 @@ def _array(number: int, name: str, places_m: np.ndarray) -> fits.BinTableHDU:
         ("STA_NAME", "16A", "", names),
         ("STA_INDEX", "I", "", index),
         ("DIAMETER", "E", "m", np.zeros(len(index))),
-        ("STAXYZ", "D", "m", np.pad(places_m, ((0, 0), (0, 1)))),
+        ("STAXYZ", "D", "m", np.pad(positions_m, ((0, 0), (0, 1)))),
         ("FOV", "D", "arcsec", unknown),
         ("FOVTYPE", "6A", "", ["FWHM"] * len(index)),
     ]
@@ -226,7 +223,7 @@ def _losses(data: KernelPhases) -> list[str]:
     ranks: dict[bytes, int] = {}
     for snapshot in data.snapshots:
         if (key := snapshot.operator.tobytes()) not in ranks:
-            ranks[key] = len(column_space(snapshot.operator))
+            ranks[key] = len(independent_projection(snapshot.operator))
     if n_rejected := sum(ranks[s.operator.tobytes()] for s in data.snapshots) - data.n_data:
         notes.append(
             f"OIFITS has no place for the {n_rejected} rejected combinations of closure phases. "
@@ -288,7 +285,7 @@ def write_oifits(data: KernelPhases, path: Path) -> list[str]:
             ("FLAG", "L", "", ~used),
         ]
         tables += [
-            _array(number, name, stations.places_m),
+            _array(number, name, stations.positions_m),
             _table("OI_WAVELENGTH", number, {"INSNAME": name}, bands),
             _baselines(number, cards, members),
             _table("OI_T3", number, {**cards, "CORRNAME": _CORRELATION, **own}, columns),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kpwidgets.base.result import escape
-from kpwidgets.limits.contrast import ContrastCurve
+from kpwidgets.limits.curve import ContrastCurve
 from kpwidgets.plots.budget import KIND_COLOURS
 from kpwidgets.plots.common import BLUE, GREEN, GREY, ORANGE
 from kpwidgets.plots.pupils import FAULT, mirror_lines_m, strengths

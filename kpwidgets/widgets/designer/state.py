@@ -20,13 +20,14 @@ from kpwidgets.base.errors import (
 )
 from kpwidgets.base.recipe import recipe, recipe_of
 from kpwidgets.base.sky import RAD_PER_MAS
+from kpwidgets.instruments.presets import is_in_space
 from kpwidgets.io.mask_table import write_mask
-from kpwidgets.limits.contrast import ContrastCurve
+from kpwidgets.limits.curve import ContrastCurve
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.plots.common import new_figure
 from kpwidgets.prediction.budget import ErrorBudget, error_budget
-from kpwidgets.prediction.mask_search import MaskSearch, roomiest_place_m
-from kpwidgets.prediction.observation import Observation, settle
+from kpwidgets.prediction.mask_search import MaskSearch, best_new_hole_m
+from kpwidgets.prediction.observation import Observation, fill_defaults
 from kpwidgets.pupils.pupil import Pupil, as_pupil, reach_m
 from kpwidgets.widgets.designer.edits import History, has_segments, snapped
 from kpwidgets.widgets.designer.search import SearchingState
@@ -38,7 +39,6 @@ _SEARCH = {"pupil", "observation", "in_segments", "seed", *_RANGE}
 # In λ/D. For Keck in Kp, these are 50 and 150 mas.
 _DEFAULT_RANGE = (1.25, 3.75)
 _PLOTTED_RANGE = (0.3, 6.0)
-_SPACE_TELESCOPES = {"JWST"}
 
 
 class _Mask(traitlets.Instance):
@@ -94,7 +94,7 @@ class DesignerState(SearchingState):
         results = self._follow_instrument(pupil, before, changed)
         observation = results.get("observation", self.observation)
         reference = results["reference"] = results.get("reference", self.reference) or pupil
-        band = settle(pupil, observation)[1]
+        band = fill_defaults(pupil, observation)[1]
         mirror_m = _mirror_radius_m(pupil, reference)
         resolution_mas = band.wavelength_um * 1e-6 / (2 * mirror_m) / RAD_PER_MAS
         low, high = (results.get(name, getattr(self, name)) for name in _RANGE)
@@ -149,9 +149,9 @@ class DesignerState(SearchingState):
                 replace(self.observation, filter=None) if pupil.filters else self.observation
             )
             if before and before.filters and not pupil.filters:
-                observation = replace(observation, filter=settle(before, observation)[1])
-            if pupil.telescope and _in_space(pupil) != (observation.altitude_m is None):
-                observation = replace(observation, **space_conditions(_in_space(pupil)))
+                observation = replace(observation, filter=fill_defaults(before, observation)[1])
+            if pupil.telescope and is_in_space(pupil) != (observation.altitude_m is None):
+                observation = replace(observation, **space_conditions(is_in_space(pupil)))
             results["observation"] = observation
         return results
 
@@ -187,7 +187,7 @@ class DesignerState(SearchingState):
         holes_m, _ = self._holes()
         diameter_m = float(np.median(self.pupil.diameter_m))
         if x_m is None and y_m is None:
-            xy_m = roomiest_place_m(self.pupil, diameter_m, self._snaps)
+            xy_m = best_new_hole_m(self.pupil, diameter_m, self._snaps)
         else:
             xy_m = self._place(x_m, y_m, holes_m)
         pupil = self.pupil.with_holes([*holes_m, xy_m], [*self.pupil.diameter_m, diameter_m])
@@ -289,10 +289,6 @@ def space_conditions(in_space: bool) -> dict[str, Any]:
     if in_space:
         return {"altitude_m": None, "piston_rad": 0.0}
     return {"altitude_m": Observation.altitude_m, "piston_rad": Observation.piston_rad}
-
-
-def _in_space(pupil: Pupil) -> bool:
-    return bool(pupil.telescope and pupil.telescope.name in _SPACE_TELESCOPES)
 
 
 def _instrument(pupil: Pupil) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from kpwidgets.base.sky import RAD_PER_MAS
 from kpwidgets.plots.common import BLUE, GREEN, MAP_COLOURS, ORANGE
-from kpwidgets.prediction.observation import settle
+from kpwidgets.prediction.observation import fill_defaults
 from kpwidgets.pupils.fourier import interferogram
 from kpwidgets.pupils.pupil import Pupil, reach_m
 from kpwidgets.widgets.charts import legend_html, png_of
@@ -45,7 +45,7 @@ class MaskDesigner(View, DesignerState):
     _is_click = False
 
     def _subtitle(self) -> str:
-        band = settle(self.pupil, self.observation)[1]
+        band = fill_defaults(self.pupil, self.observation)[1]
         mirror = f" on {self.pupil.telescope.name}" if self.pupil.telescope else ""
         return f"{self.pupil.name}{mirror}, {band.name} ({band.wavelength_um:g} µm), predicted"
 
@@ -108,7 +108,7 @@ class MaskDesigner(View, DesignerState):
             ),
             self._bind(
                 self._filter,
-                lambda: settle(self.pupil, self.observation)[1],
+                lambda: fill_defaults(self.pupil, self.observation)[1],
                 lambda band: self.set_conditions(
                     filter=band.name if band in self.pupil.filters else band
                 ),
@@ -227,7 +227,7 @@ class MaskDesigner(View, DesignerState):
             self._size.step, self._size.min = step_m, 20 * step_m
             largest_m = np.max(pupil.diameter_m, initial=self._reach_m / 2.5)
             self._size.max = step_m * np.ceil(largest_m / step_m)
-        bands = dict.fromkeys([*pupil.filters, settle(pupil, self.observation)[1]])
+        bands = dict.fromkeys([*pupil.filters, fill_defaults(pupil, self.observation)[1]])
         options = tuple((band.name, band) for band in bands)
         if options != self._filter.options:
             self._filter.options = options
@@ -239,7 +239,7 @@ class MaskDesigner(View, DesignerState):
         )
 
     def _draw_image(self) -> None:
-        band = settle(self.pupil, self.observation)[1]
+        band = fill_defaults(self.pupil, self.observation)[1]
         resolution_mas = band.wavelength_um * 1e-6 / (2 * self._reach_m) / RAD_PER_MAS
         scale_mas = resolution_mas / _PIXELS_PER_RESOLUTION
         image = interferogram(self.pupil, band, scale_mas, _IMAGE_PIXELS)

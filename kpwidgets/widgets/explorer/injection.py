@@ -10,6 +10,7 @@ from kpwidgets.base.errors import InputError
 from kpwidgets.base.recipe import recipe_of
 from kpwidgets.calibration.calibrate import Recalibration
 from kpwidgets.extraction.image_set import ImageSets
+from kpwidgets.limits.injection import injection_curve
 from kpwidgets.limits.sensitivity import Sensitivity
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.widgets.background import Errand
@@ -45,7 +46,7 @@ class Injection(Errand):
         for number, sensitivity in enumerate(request.sensitivities):
             again = None if number else self._do(self._recalibration, sensitivity.data)
             how = {"recalibration": again, "executor": self, **request.options}
-            curves.append(self._do(sensitivity.injection_curve, **how))
+            curves.append(self._do(injection_curve, sensitivity, **how))
             yield
         self._say(**self._results_for(tuple(curves)))
 

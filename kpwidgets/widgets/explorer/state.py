@@ -11,10 +11,12 @@ from matplotlib.figure import Figure
 from kpwidgets.base.errors import check_choice, check_count, check_number, check_positive
 from kpwidgets.base.recipe import recipe, recipe_of
 from kpwidgets.extraction.image_set import ImageSets
-from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, CompanionFit, fit_companions
-from kpwidgets.fitting.search_range import choose_field
+from kpwidgets.fitting.companions import CompanionFit, fit_companions
+from kpwidgets.fitting.false_alarm import is_detection
+from kpwidgets.fitting.search_range import choose_range
 from kpwidgets.io.selection import name_key
-from kpwidgets.limits.contrast import METHODS, ContrastCurve
+from kpwidgets.limits.contrast import METHODS
+from kpwidgets.limits.curve import ContrastCurve
 from kpwidgets.limits.sensitivity import Sensitivity
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import Companion
@@ -92,7 +94,7 @@ class ExplorerState(State):
             data_sets = (self.data, *self.overlays)
             fits = tuple(self._to_subtract(data, bounds) for data in data_sets)
             sensitivities = tuple(
-                Sensitivity(data, choose_field(data, **bounds), fit)
+                Sensitivity(data, choose_range(data, **bounds), fit)
                 for data, fit in zip(data_sets, fits, strict=True)
             )
         is_injection = self.method == "injection"
@@ -180,13 +182,13 @@ class ExplorerState(State):
         if self.fit is not None and self.fit.data is data:
             return self.fit
         # The whole default field too, so that narrowing the view does not lose the companion.
-        outer_mas = max(bounds["max_sep_mas"] or 0, choose_field(data, None, None).max_sep_mas)
+        outer_mas = max(bounds["max_sep_mas"] or 0, choose_range(data, None, None).max_sep_mas)
         for earlier in self._fits:
             is_blind = earlier is not None and earlier is not self.fit
             if earlier and is_blind and earlier.data is data and earlier.max_sep_mas == outer_mas:
                 return earlier
         fit = fit_companions(data, max_sep_mas=outer_mas)
-        return fit if fit.false_alarm < CLEAR_FALSE_ALARM else None
+        return fit if is_detection(fit.false_alarm) else None
 
     def _write_code(self, script: Script) -> None:
         for data, fit in zip((self.data, *self.overlays), self._fits, strict=True):

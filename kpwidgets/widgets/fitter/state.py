@@ -12,7 +12,7 @@ from kpwidgets.fitting.companions import MAX_COMPANIONS, CompanionFit, fit_compa
 from kpwidgets.fitting.detection_map import best_source_at, scan
 from kpwidgets.fitting.mcmc import MAX_STEPS, Sampler
 from kpwidgets.fitting.posterior import Posterior, Priors
-from kpwidgets.fitting.search_range import Field
+from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import Companion, Scene, as_companions, as_parameters
 from kpwidgets.plots import plot_corner, plot_detection_map, plot_model
@@ -105,8 +105,8 @@ class FitterState(State):
     def _scene(self, sources: Any) -> Scene:
         return Scene(self.data._white, as_parameters(sources))
 
-    def _field(self) -> Field:
-        return Field(self.fit.min_sep_mas, self.fit.max_sep_mas, self.data.resolution_mas)
+    def _field(self) -> SearchRange:
+        return SearchRange(self.fit.min_sep_mas, self.fit.max_sep_mas, self.data.resolution_mas)
 
     def add_source(self, east_mas: float | None = None, north_mas: float | None = None) -> None:
         """Fit one more source, starting at a given place or else where it helps most.

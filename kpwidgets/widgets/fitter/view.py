@@ -7,8 +7,9 @@ import ipywidgets
 import numpy as np
 
 from kpwidgets.base.result import escape, html_table
-from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, MAX_COMPANIONS, describe
+from kpwidgets.fitting.companions import MAX_COMPANIONS, describe
 from kpwidgets.fitting.detection_map import scan
+from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.fitting.posterior import Priors
 from kpwidgets.plots.common import BLUE, GREY, MAP_COLOURS
 from kpwidgets.widgets.charts import Chart, ImageChart, about_zero, set_points
@@ -192,7 +193,7 @@ class CompanionFitter(View, FitterState):
         fit = self.fit
         if self.sources_are_fitted:
             lines = [f"<b>{describe(source)}</b>" for source in fit.companions]
-            if len(lines) == 1 and fit.false_alarm >= CLEAR_FALSE_ALARM:
+            if len(lines) == 1 and not is_detection(fit.false_alarm):
                 lines = [f"<b>Nothing reaches 3σ.</b> The best is {describe(fit.companions[0])}"]
             hint = "Click the map or drag a ring to try another place."
             hint += " Squares are rivals." if len(self._rivals.x) else ""
@@ -223,6 +224,6 @@ def _evidence_html(fit: Any) -> str:
         "Δχ²": [f"{step.delta_chi2:.1f}" for step in steps],
         "False alarm": [f"{s.false_alarm:.2g}" if s.false_alarm else "under 1e-300" for s in steps],
         "Evidence": [f"{step.sigma:.1f}σ" for step in steps],
-        "Needed, at 3σ": ["yes" if s.false_alarm < CLEAR_FALSE_ALARM else "no" for s in steps],
+        "Needed, at 3σ": ["yes" if is_detection(s.false_alarm) else "no" for s in steps],
     }
     return html_table(table) + muted("Each row sets a fit against the best with one source fewer.")

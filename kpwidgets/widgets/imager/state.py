@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from kpwidgets.base.errors import check_choice
 from kpwidgets.base.recipe import made_by, recipe_of
-from kpwidgets.imaging.maxent import Canvas, choose_axis, image_recipe
+from kpwidgets.imaging.maxent import Canvas, PointSource, choose_axis, image_recipe
 from kpwidgets.imaging.sky_image import SkyImage
 from kpwidgets.io.results import write_image
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
@@ -39,6 +39,7 @@ class ImagerState(State):
     image: Any = traitlets.Instance(SkyImage, allow_none=True, read_only=True)
 
     _canvas: Canvas
+    _point_source: PointSource | None = None  # kept, so that the field's slider searches once
 
     def __init__(self, data: Any = None, **settings: Any) -> None:
         super().__init__()
@@ -56,8 +57,12 @@ class ImagerState(State):
             results.get(name, getattr(self, name)) for name in ("field_mas", "alpha", "fit")
         )
         if changed & _IMAGE:
+            if self._point_source is None or self._point_source.data is not self.data:
+                self._point_source = PointSource(self.data)
             canvas = (
-                Canvas(self.data, choose_axis(self.data, field_mas, self.n_pixels))
+                Canvas(
+                    self.data, choose_axis(self.data, field_mas, self.n_pixels), self._point_source
+                )
                 if changed & _CANVAS
                 else self._canvas
             )

@@ -2,17 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.calibration.calibrate import calibrate
 from kpwidgets.calibration.check import check_calibrators
 from kpwidgets.extraction.image_set import ImageSets
-from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM, fit_companions
-from kpwidgets.limits.comparison import Trial
-from kpwidgets.limits.contrast import contrast_curve
-from kpwidgets.limits.signal_survival import signal_survival
+from kpwidgets.limits.comparison import Trial, try_calibration, with_survival
 from kpwidgets.widgets.background import Errand
 
 COMPARED = ("poise", "optimised", "nearest")
@@ -60,22 +56,13 @@ class Comparison(Errand):
                 self._say(comparison=trials)
                 yield
 
+    def _arguments(self, method: str) -> tuple[ImageSets, dict[str, Any], float | None]:
+        request = self.request
+        options = {"method": method, "roles": request.roles, **request.options[method]}
+        return request.sets, options, request.max_sep_mas
+
     def _try(self, method: str) -> Trial:
-        sets, reach = self.request.sets, {"max_sep_mas": self.request.max_sep_mas}
-        how = {"roles": self.request.roles, **self.request.options[method]}
-        try:
-            data = self._do(calibrate, sets, method, check=False, **how)
-            fit = self._do(fit_companions, data, **reach)
-            clear = fit if fit.false_alarm < CLEAR_FALSE_ALARM else None
-            return Trial(data, fit, self._do(contrast_curve, data, subtract=clear, **reach))
-        except InputError as error:
-            return Trial(error=str(error))
+        return try_calibration(*self._arguments(method), run=self._do)
 
     def _with_survival(self, method: str, trial: Trial) -> Trial:
-        request = self.request
-        how = {"roles": request.roles, **request.options[method], "progress": False}
-        how |= {"executor": self, "max_sep_mas": request.max_sep_mas}
-        try:
-            return replace(trial, survival=self._do(signal_survival, request.sets, method, **how))
-        except InputError as error:
-            return Trial(error=str(error))
+        return self._do(with_survival, trial, *self._arguments(method), executor=self)

@@ -9,7 +9,7 @@ import numpy as np
 from kpwidgets.base.errors import counted
 from kpwidgets.base.result import escape
 from kpwidgets.extraction.image_set import ImageSet
-from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM
+from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.plots.calibration import METHOD_COLOURS, METHOD_NAMES
 from kpwidgets.plots.common import BLUE, GREEN, GREY, ORANGE, PINK
@@ -247,7 +247,7 @@ def _cells(trial: Any) -> list[str]:
         f"{trial.curve.dmag.max():.2f}",
         f"{trial.survival.fraction:.0%}" if trial.survival else "…",
         f"{fit.sigma:.1f}σ",
-        *(place if fit.false_alarm < CLEAR_FALSE_ALARM else map(muted, place)),
+        *(place if is_detection(fit.false_alarm) else map(muted, place)),
     ]
 
 

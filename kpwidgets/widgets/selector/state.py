@@ -109,7 +109,8 @@ class SelectorState(State):
         self._begin(**{"sets": sets, "in_order": _is_crowded(sets), **settings})
 
     def _compute(self, changed: set[str]) -> dict[str, Any]:
-        method = Settings(**{f.name: getattr(self, f.name) for f in fields(Settings)}).method
+        chosen = {f.name: getattr(self, f.name) for f in fields(Settings) if self.has_trait(f.name)}
+        method = Settings(**chosen).method
         check_choice("height", self.against, ("auto", *HEIGHTS))
         check_choice("click", self.click, CLICKS)
         sets, results = as_sets(self.sets), dict[str, Any](method=method)

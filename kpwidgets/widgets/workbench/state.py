@@ -13,7 +13,7 @@ import kpwidgets as kp
 from kpwidgets.base.errors import InputError, check_choice, check_count, collect_warnings
 from kpwidgets.base.recipe import recipe_of
 from kpwidgets.calibration.calibrate import Settings
-from kpwidgets.fitting.companions import CLEAR_FALSE_ALARM
+from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import as_companions
 from kpwidgets.plots.common import new_figure
@@ -158,7 +158,7 @@ class WorkbenchState(State):
         if step == "fit":
             return {"data": data}
         fit = self._widgets["fit"].fit  # a peak of the noise is nothing to subtract or to mark
-        inputs = {"data": data, "fit": fit if fit.false_alarm < CLEAR_FALSE_ALARM else None}
+        inputs = {"data": data, "fit": fit if is_detection(fit.false_alarm) else None}
         if step == "limits":
             inputs["sets"] = None if self._has_phases else self._widgets["calibrators"].sets
         return inputs

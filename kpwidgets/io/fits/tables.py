@@ -1,0 +1,26 @@
+"""Build FITS binary tables."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from astropy.io import fits
+from numpy.typing import ArrayLike
+
+_FORMAT_OF_KIND = {"b": "L", "i": "K", "f": "D"}
+
+
+def table_column(name: str, values: ArrayLike, code: str = "", unit: str = "") -> fits.Column:
+    """Return a column with a row for each element, or each row, of `values`.
+
+    `code` is the FITS format, such as "E" or "16A". By default it follows the values' type.
+    """
+    array = np.asarray(values)
+    repeat = array.shape[1] if array.ndim > 1 else ""
+    code = code or _FORMAT_OF_KIND[array.dtype.kind]
+    return fits.Column(name, f"{repeat}{code}", unit or None, array=array)
+
+
+def binary_table(name: str, columns: Mapping[str, ArrayLike], unit: str = "") -> fits.BinTableHDU:
+    """Return an extension of columns that share a unit, each in the format of its values."""
+    made = [table_column(title, values, unit=unit) for title, values in columns.items()]
+    return fits.BinTableHDU.from_columns(made, name=name)
