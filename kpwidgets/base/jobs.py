@@ -3,16 +3,33 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
-from functools import partial
+from functools import cache, partial
 from typing import TypeVar
+
+import numpy as np
 
 from kpwidgets.base.errors import InputError
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
+Item = TypeVar("Item")
 
 _MOST_IN_FLIGHT = 256
-Item = TypeVar("Item")
+# Larger than the temporary arrays of any inner loop, and under glibc's ceiling of 32 MiB.
+_LARGE_BLOCK_BYTES = 16 * 2**20
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Let the C library reuse the memory of temporary arrays. Heavy work calls this as it starts.
+
+    On Linux, glibc hands each large array back to the system when it is freed, and the system must
+    then clear new pages for the next. It stops doing so for arrays smaller than the largest that it
+    has freed (see "dynamic mmap threshold" in ``man mallopt``). So we make and free one large
+    array, once. It is never touched, and takes no memory. Without it, extraction, simulation and
+    imaging take a third to two thirds longer.
+    """
+    np.empty(_LARGE_BLOCK_BYTES, np.uint8)
 
 
 def map_in_order(

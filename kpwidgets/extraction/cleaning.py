@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kpwidgets.base.errors import InputError, warn
+from kpwidgets.base.jobs import keep_freed_memory
 from kpwidgets.extraction.bad_pixels import Repair
 from kpwidgets.extraction.cutout import (
     Cutout,
@@ -41,6 +42,7 @@ class Cleaner:
     """Cleans a set, a few million pixels at a time, and keeps account of what it met."""
 
     def __init__(self, frames: Frames, window_pixels: float | None) -> None:
+        keep_freed_memory()
         if not isinstance(frames, Frames):
             raise InputError(f"Expected Frames; got {type(frames).__name__}. Use kp.read_frames.")
         if min(frames.images.shape[1:]) < _SMALLEST_FRAME:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from kpwidgets.base.jobs import keep_freed_memory
 from kpwidgets.base.sky import RAD_PER_MAS, wrap_rad
 from kpwidgets.phases.blocks import Block, Snapshot
 
@@ -56,6 +57,7 @@ class Whitened:
     """
 
     def __init__(self, blocks: Sequence[Block]) -> None:
+        keep_freed_memory()
         snapshots = [snapshot for block in blocks for snapshot in block.snapshots]
         by_shape: dict[Any, list[int]] = defaultdict(list)
         for number, snapshot in enumerate(snapshots):

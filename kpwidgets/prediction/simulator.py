@@ -14,7 +14,7 @@ from kpwidgets.base.errors import (
     check_positive,
     warn,
 )
-from kpwidgets.base.jobs import progress_bar
+from kpwidgets.base.jobs import keep_freed_memory, progress_bar
 from kpwidgets.extraction.frames import Frames
 from kpwidgets.phases.point_sources import Companion
 from kpwidgets.prediction.aberrations import (
@@ -78,6 +78,7 @@ class Simulator:
         saturation: float | None,
         cosmic_rays: float,
     ) -> None:
+        keep_freed_memory()
         self.pupil = pupil
         self.observation, self.band, self.scale_mas, self.n_pixels = fill_defaults(
             pupil, observation

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kpwidgets.base.jobs import keep_freed_memory
 from kpwidgets.core.kernel import phase_matrix
 
 # Of the longest baseline. Coordinates typed to the millimetre still coincide.
@@ -31,6 +32,7 @@ class Baselines:
 
 def find_baselines(points_m: np.ndarray, weights: np.ndarray) -> Baselines:
     """Merge the pairs of points whose baselines coincide, in the order of the pairs (i < j)."""
+    keep_freed_memory()
     first, second = np.triu_indices(len(points_m), 1)
     pairs_m = points_m[second] - points_m[first]
     tolerance_m = _SAME_BASELINE * np.hypot(*pairs_m.T).max()

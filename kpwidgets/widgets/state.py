@@ -1,10 +1,11 @@
 """What all widget states share: changes that succeed whole or not at all, saving, and export."""
 
+import inspect
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import traitlets
 from matplotlib.figure import Figure
@@ -241,6 +242,34 @@ class State(traitlets.HasTraits):
             scratch.write_text(self.code(), encoding="utf-8")
         else:
             scratch.write_text(table_text(self._table_result(), ending[1:]), encoding="utf-8")
+
+
+StateType = TypeVar("StateType", bound=type[State])
+
+
+def settings_in_signature(widget: StateType) -> StateType:
+    """Spell out a widget's ``**settings``, so that Shift-Tab and `help` show each with its default.
+
+    The settings are the widget's traits, so this keeps their names and defaults in one place.
+
+    Parameters
+    ----------
+    widget : type
+        A subclass of `State` that has its own ``__init__``, which ends in ``**settings``.
+
+    Returns
+    -------
+    type
+        The same class.
+    """
+    signature = inspect.signature(widget.__init__)
+    *parameters, _settings = signature.parameters.values()
+    for name, trait in widget.class_traits(setting=True).items():
+        if name not in signature.parameters:
+            keyword_only = inspect.Parameter.KEYWORD_ONLY
+            parameters.append(inspect.Parameter(name, keyword_only, default=trait.default()))
+    vars(widget)["__init__"].__signature__ = signature.replace(parameters=parameters)
+    return widget
 
 
 def as_data(data: Any) -> KernelPhases:
