@@ -12,8 +12,9 @@ from released import find, is_ours, public_names
 
 import kpwidgets as kp
 
-# We ask for no extended summary and no See Also. The summary starts on the line of the quotes.
-NOT_ASKED_FOR = {"ES01", "SA01", "EX01", "GL01"}
+# We ask for no extended summary and no See Also. The summary starts on the line of the quotes, and
+# a description may start with a symbol, such as θ, in place of a capital.
+NOT_ASKED_FOR = {"ES01", "SA01", "EX01", "GL01", "PR08", "RT04"}
 WIDGETS = [
     *("MaskDesigner", "CalibratorSelector", "ContrastExplorer"),
     *("CompanionFitter", "ImageExplorer", "Workbench"),
