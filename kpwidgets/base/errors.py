@@ -12,11 +12,14 @@ from typing import Any
 
 import numpy as np
 
-_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+# A file's path, as text or as a `pathlib.Path`.
 PathLike = str | os.PathLike[str]
 # A whole number for a repeatable draw, a generator to draw from, or None for fresh randomness.
 Seed = int | np.random.Generator | None
+
+_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# The list that `warn` adds to inside `collect_warnings`. Each thread has its own.
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class InputError(ValueError):
@@ -24,30 +27,50 @@ class InputError(ValueError):
 
 
 class KpwidgetsWarning(UserWarning):
-    """A doubt that leaves a result usable."""
+    """A problem that leaves a result usable, but that the user should know about."""
 
 
 def counted(number: int, noun: str, ending: str = "s") -> str:
-    """Return "1 set" or "2 sets"."""
-    return f"{number} {noun}{ending * (number != 1)}"
+    """Return a number with its noun, such as "1 set" or "2 sets". `ending` makes the plural."""
+    if number == 1:
+        return f"{number} {noun}"
+    return f"{number} {noun}{ending}"
 
 
 def warn(*messages: str) -> None:
-    """Issue each message as a `KpwidgetsWarning` that points at the user's own line."""
+    """Issue each message as a `KpwidgetsWarning` that points at the user's own line.
+
+    Parameters
+    ----------
+    *messages : str
+        The warnings. Inside `collect_warnings` they go to its list instead.
+    """
     collected = _collected.get()
     if collected is not None:
         collected.extend(messages)
         return
-    frame, level = sys._getframe(), 1
+
+    # Climb the stack to the first caller that is not in this package.
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     for message in messages:
         warnings.warn(message, KpwidgetsWarning, stacklevel=level)
 
 
 @contextmanager
 def collect_warnings() -> Iterator[list[str]]:
-    """Gather our warnings in a list instead of issuing them. Safe across threads."""
+    """Gather our warnings in a list instead of issuing them.
+
+    Unlike `warnings.catch_warnings`, this is safe across threads.
+
+    Yields
+    ------
+    list of str
+        The messages that `warn` is given inside the ``with`` block, in order.
+    """
     collected: list[str] = []
     token = _collected.set(collected)
     try:
@@ -59,63 +82,117 @@ def collect_warnings() -> Iterator[list[str]]:
 def check_number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
-    """Return `value` if it is a finite number in [low, high], or in (low, high] with `above`."""
+    """Check that an argument is a finite number within bounds.
+
+    Parameters
+    ----------
+    name : str
+        What the message calls the argument.
+    value : object
+        What the user gave.
+    low, high : float, optional
+        The least and the greatest value allowed. By default there is no bound.
+    above : bool, default False
+        Whether to refuse `low` itself.
+
+    Returns
+    -------
+    float
+        The value.
+
+    Raises
+    ------
+    InputError
+        If the value is not such a number.
+    """
     is_number = isinstance(value, numbers.Real) and math.isfinite(value)
     if is_number and low <= value <= high and not (above and value == low):
         return float(value)
-    bounds = [f"{'above' if above else 'at least'} {low:g}"] if low > -math.inf else []
-    bounds += [f"at most {high:g}"] if high < math.inf else []
+
+    demands = [f"{name} must be a finite number"]
+    if low > -math.inf:
+        demands.append(f"above {low:g}" if above else f"at least {low:g}")
+    if high < math.inf:
+        demands.append(f"at most {high:g}")
     shown = f"{value:g}" if isinstance(value, float) else repr(value)
-    raise InputError(", ".join([f"{name} must be a finite number", *bounds]) + f"; got {shown}.")
+    raise InputError(f"{', '.join(demands)}; got {shown}.")
 
 
-def check_positive(name: str, value: Any) -> float:
-    """Return `value` if it is finite and above zero."""
+def check_positive(name: str, value: object) -> float:
+    """Return `value` as a float if it is finite and above zero, or raise `InputError`."""
     return check_number(name, value, 0, above=True)
 
 
-def check_count(name: str, value: Any, low: int, high: int) -> int:
-    """Return `value` if it is a whole number in [low, high]."""
+def check_count(name: str, value: object, low: int, high: int) -> int:
+    """Return `value` as an int if it is a whole number in [low, high], or raise `InputError`."""
     if isinstance(value, numbers.Integral) and low <= int(value) <= high:
         return int(value)
     raise InputError(f"{name} must be a whole number from {low} to {high:,}; got {value!r}.")
 
 
-def check_text(name: str, value: Any) -> str:
-    """Return `value` if it is text."""
+def check_text(name: str, value: object) -> str:
+    """Return `value` if it is text, or raise `InputError`."""
     if isinstance(value, str):
         return value
     raise InputError(f"{name} must be text; got {type(value).__name__}.")
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
-    """Return `value` if it is one of `choices`."""
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+    """Return `value` if it is one of `choices`, or raise an `InputError` that lists them."""
     if isinstance(value, str) and value in choices:
         return value
     raise InputError(f"Unknown {name} {value!r}. Choose from: {', '.join(choices)}.")
 
 
 def check_array(
-    name: str, value: Any, shape: tuple[int | None, ...], *, finite: bool = True
+    name: str, value: object, shape: tuple[int | None, ...], *, finite: bool = True
 ) -> np.ndarray:
-    """Return a float copy of `value` with the given shape, where None stands for any length."""
+    """Check that an argument is an array of numbers with the right shape.
+
+    Parameters
+    ----------
+    name : str
+        What the message calls the argument.
+    value : object
+        What the user gave.
+    shape : tuple of int or None
+        The length of each axis, or None for any length. If every length is given, a value with
+        fewer axes is broadcast, so one number may stand for all.
+    finite : bool, default True
+        Whether to refuse NaN and infinity.
+
+    Returns
+    -------
+    ndarray of float
+        A copy of the value.
+
+    Raises
+    ------
+    InputError
+        If the value is not such an array.
+    """
     try:
         array = np.array(value, dtype=float)
-        if array.ndim < len(shape) and None not in shape:
-            array = np.broadcast_to(array, [n or 0 for n in shape]).copy()
+        lengths = [length for length in shape if length is not None]
+        if array.ndim < len(shape) and len(lengths) == len(shape):
+            array = np.broadcast_to(array, lengths).copy()
     except (TypeError, ValueError):
         array = None
-    if (
-        array is None
-        or array.ndim != len(shape)
-        or any(wanted not in (None, got) for wanted, got in zip(shape, array.shape, strict=True))
-    ):
-        wanted = ", ".join("n" if n is None else str(n) for n in shape)
+
+    if array is None or not _has_shape(array, shape):
+        wanted = ", ".join("n" if length is None else str(length) for length in shape)
         got = "" if array is None else f"; got shape {array.shape}"
         raise InputError(f"{name} must be numbers of shape ({wanted}){got}.")
     if finite and not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinity. Remove or replace those entries.")
     return array
+
+
+def _has_shape(array: np.ndarray, shape: tuple[int | None, ...]) -> bool:
+    """Return whether an array has this shape, where None stands for any length."""
+    if array.ndim != len(shape):
+        return False
+    return all(wanted in (None, got) for wanted, got in zip(shape, array.shape, strict=True))
 
 
 def make_rng(seed: Seed) -> np.random.Generator:

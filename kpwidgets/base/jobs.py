@@ -14,7 +14,9 @@ Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 Item = TypeVar("Item")
 
-_MOST_IN_FLIGHT = 256
+# How many jobs an executor is handed at once. The limit bounds the memory of waiting jobs and
+# their outcomes. Its value is a rule of thumb, and changes no result.
+_MAX_JOBS_IN_FLIGHT = 256
 # Larger than the temporary arrays of any inner loop, and under glibc's ceiling of 32 MiB.
 _LARGE_BLOCK_BYTES = 16 * 2**20
 
@@ -38,9 +40,26 @@ def map_in_order(
     executor: Executor | None,
     if_lost: Callable[[Job, Exception], Outcome] | None = None,
 ) -> Iterator[Outcome]:
-    """Yield each job's outcome in turn. An error or an interrupt cancels what has not begun.
+    """Run `work` on each job, and yield the outcomes in the order of the jobs.
 
-    If `if_lost` is given, it supplies the outcome of a job that the executor fails to finish.
+    An error or an interrupt cancels the jobs that have not begun.
+
+    Parameters
+    ----------
+    work : callable
+        Takes one job and returns its outcome. A pool of processes must be able to pickle it.
+    jobs : iterable
+        The argument of each call.
+    executor : concurrent.futures.Executor, dask.distributed.Client or None
+        Where to run the jobs. None runs them here, one after another.
+    if_lost : callable, optional
+        Takes a job that the executor failed to finish and the error, and returns an outcome to
+        stand in for it. By default the error is raised.
+
+    Yields
+    ------
+    object
+        Each job's outcome.
     """
     if executor is None:
         yield from map(work, jobs)
@@ -49,9 +68,10 @@ def map_in_order(
         executor = executor.get_executor(pure=False)
     if not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures.Executor; got {executor!r}.")
+
     waiting: deque[tuple[Job, Future[Outcome]]] = deque()
 
-    def oldest() -> Outcome:
+    def wait_for_oldest() -> Outcome:
         job, future = waiting.popleft()
         try:
             return future.result()
@@ -62,18 +82,20 @@ def map_in_order(
 
     try:
         for job in jobs:
-            # As one callable, since dask would take apart and rebuild the arguments.
-            waiting.append((job, _submit(executor, partial(work, job))))
-            if len(waiting) >= _MOST_IN_FLIGHT:
-                yield oldest()
+            # We submit one callable, since dask would take apart and rebuild its arguments.
+            future = _submit(executor, partial(work, job))
+            waiting.append((job, future))
+            if len(waiting) >= _MAX_JOBS_IN_FLIGHT:
+                yield wait_for_oldest()
         while waiting:
-            yield oldest()
+            yield wait_for_oldest()
     finally:
         for _, future in waiting:
             future.cancel()
 
 
 def _submit(executor: Executor, work: Callable[[], Outcome]) -> Future[Outcome]:
+    """Submit a job. If the executor is broken, return a future that holds the error."""
     try:
         return executor.submit(work)
     except BrokenExecutor as error:
@@ -83,7 +105,24 @@ def _submit(executor: Executor, work: Callable[[], Outcome]) -> Future[Outcome]:
 
 
 def progress_bar(items: Iterable[Item], what: str, total: int | None, show: bool) -> Iterable[Item]:
-    """Wrap `items` in a bar that appears only if the work takes more than a second."""
+    """Wrap `items` in a bar that appears only if the work takes more than a second.
+
+    Parameters
+    ----------
+    items : iterable
+        The steps of the work.
+    what : str
+        The bar's label.
+    total : int or None
+        The number of items. None takes their length, if they have one.
+    show : bool
+        Whether to draw the bar at all.
+
+    Returns
+    -------
+    iterable
+        The same items.
+    """
     if not show:
         return items
     from tqdm import tqdm
