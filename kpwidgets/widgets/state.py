@@ -1,8 +1,7 @@
 """What all widget states share: changes that succeed whole or not at all, saving, and export."""
 
-import inspect
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
@@ -10,83 +9,157 @@ from typing import Any, ClassVar, TypeVar
 import traitlets
 from matplotlib.figure import Figure
 
-from kpwidgets.base.errors import (
-    InputError,
-    PathLike,
-    check_choice,
-    check_number,
-    collect_warnings,
-    warn,
-)
+from kpwidgets.base.errors import InputError, PathLike, check_choice, check_number, collect_warnings
 from kpwidgets.base.recipe import recipe_of
+from kpwidgets.base.result import Result
 from kpwidgets.datasets import simulated_binary
-from kpwidgets.io.files import as_paths, check_version, reading, writing
+from kpwidgets.io.files import as_paths, reading, writing
 from kpwidgets.io.read import read
 from kpwidgets.io.results import table_text
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.plots.common import figure_bytes
+from kpwidgets.widgets import saved_state
 from kpwidgets.widgets.recipes import Builder, Checksums, Script, is_complete
+from kpwidgets.widgets.signature import SettingsSignature
 
-STATE_VERSION = 1
-_FORMAT = "kpwidgets-state"
-_NOT_SETTINGS = ("format", "version", "widget", "steps_taken", "simulated_from", "tabs", "sha256")
-MAX_STATE_BYTES = 50 * 2**20
+MAX_STATE_BYTES = 50 * 2**20  # a state is read whole, so this bounds the memory that it takes
+TABLE_ENDINGS = (".ecsv", ".csv", ".tex")
+FIGURE_ENDINGS = (".pdf", ".png", ".svg")
+DataLike = KernelPhases | PathLike | Iterable[PathLike] | None
 
 
 class Number(traitlets.Float):
-    """A float that also takes NumPy's numbers, and whose errors are ours."""
+    """A trait for a finite float. It takes NumPy's numbers too, and raises `InputError`.
 
-    def validate(self, obj: Any, value: Any) -> Any:
+    Parameters
+    ----------
+    default_value : float or None, default 0.0
+        The value until another is set.
+    allow_none : bool, default False
+        Whether the value may be None.
+    **options
+        Further arguments of `traitlets.Float`, such as ``help``.
+    """
+
+    def __init__(
+        self, default_value: float | None = 0.0, allow_none: bool = False, **options: object
+    ) -> None:
+        super().__init__(default_value, allow_none, **options)  # type: ignore[call-overload]
+
+    def validate(self, obj: traitlets.HasTraits, value: object) -> float:
+        """Check a new value. Traitlets calls this whenever the trait is set.
+
+        Parameters
+        ----------
+        obj : traitlets.HasTraits
+            The state that has this trait.
+        value : object
+            The new value.
+
+        Returns
+        -------
+        float
+            The value, if it is a finite number.
+        """
         return check_number(self.name or "The value", value)
 
 
 class State(traitlets.HasTraits):
-    """Settings, which are traits tagged ``setting=True``, and the results that follow from them.
+    """A widget's settings, which are traits tagged ``setting=True``, and the results that follow.
 
-    A subclass writes `_compute`. If that raises, the settings go back to what they were.
+    A subclass declares its traits, calls `_begin` from its ``__init__``, and writes `_compute`,
+    `_write_code`, `_table_result` and `figure`. Each change of a setting calls `_compute`. If that
+    raises, the settings go back to what they were. ``docs/extending.md`` has an example.
+
+    Parameters
+    ----------
+    *args, **kwargs
+        Passed on to `traitlets.HasTraits`. Give the first settings to `_begin` instead.
+
+    Attributes
+    ----------
+    notes : tuple of str
+        Warnings about the current result.
     """
 
-    _kind: ClassVar[str]
-    notes: Any = traitlets.Tuple(read_only=True, help="Doubts about the current result.")
+    _kind: ClassVar[str]  # the widget's public name
+    notes: Any = traitlets.Tuple(read_only=True, help="Warnings about the current result.")
+    # While a change is under way, the earlier value of each setting that it has touched.
     _pending: dict[str, Any] | None = None
 
-    def _begin(self, **settings: Any) -> None:
-        """Take the first settings, and from then on recompute at each change."""
+    def __init__(self, *args: object, **kwargs: object) -> None:
+        super().__init__(*args, **kwargs)
         self._checksums = Checksums()
-        self.observe(self._on_setting, names=self._setting_names())
-        with self._changing() as before:
-            self._set(settings)
-            before.update({name: getattr(self, name) for name in self._setting_names()})
-
-    def _setting_names(self) -> list[str]:
-        return self.trait_names(setting=True)
 
     def _compute(self, changed: set[str]) -> dict[str, Any]:
         """Return the new values of the traits that depend on the `changed` settings."""
         raise NotImplementedError
 
+    def _write_code(self, script: Script) -> None:
+        """Add to `script` the calls that give the current result."""
+        raise NotImplementedError
+
+    def _table_result(self) -> Result:
+        """Return the result that is exported as a table."""
+        raise NotImplementedError
+
     def _redraw(self, changed: set[str]) -> None:
         """Bring a view, if there is one, up to date with the `changed` traits."""
 
-    def _write_code(self, script: Script) -> None:
-        raise NotImplementedError
+    def _report(self, error: Exception | None) -> None:
+        """Show, if there is a view, an error that no caller could catch."""
 
     def figure(self) -> Figure:
-        """Return a matplotlib figure of the current result, fit for a paper."""
+        """Draw the current result, fit for a paper.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure.
+        """
         raise NotImplementedError
 
     def code(self) -> str:
-        """Return plain Python that gives the same result with no widget."""
+        """Write plain Python that gives the same result with no widget.
+
+        Returns
+        -------
+        str
+            A script. A comment marks any data that was made in memory, which you must define.
+        """
         script = Script()
         self._write_code(script)
         return str(script)
 
-    def update(self, **settings: Any) -> None:
-        """Change several settings at once, and recompute once."""
+    def update(self, **settings: object) -> None:
+        """Change several settings at once, and recompute once.
+
+        Parameters
+        ----------
+        **settings
+            The new values, by the names under Parameters in the widget's own help.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown or a value cannot be used. No setting changes then.
+        """
         with self._changing():
             self._set(settings)
 
+    def _begin(self, **settings: Any) -> None:
+        """Take the first settings, and from then on recompute at each change."""
+        self.observe(self._on_setting, names=self._setting_names())
+        with self._changing() as before:
+            self._set(settings)
+            # Count every setting as changed, so that every result is computed.
+            before.update({name: getattr(self, name) for name in self._setting_names()})
+
+    def _setting_names(self) -> list[str]:
+        return self.trait_names(setting=True)
+
     def _set(self, settings: dict[str, Any]) -> None:
+        """Assign settings by name, and raise an `InputError` for a wrong name or type."""
         for name, value in settings.items():
             check_choice(f"{self._kind} setting", name, self._setting_names())
             try:
@@ -94,23 +167,23 @@ class State(traitlets.HasTraits):
             except traitlets.TraitError as error:
                 raise InputError(str(error)) from None
 
-    def _on_setting(self, change: Any) -> None:
+    def _on_setting(self, change: traitlets.Bunch) -> None:
         with self._changing() as before:
             before.setdefault(change.name, change.old)
 
     @contextmanager
     def _changing(self) -> Iterator[dict[str, Any]]:
         """Gather changes, with the values before them, and compute once at the end."""
-        if self._pending is not None:
+        if self._pending is not None:  # An outer change is under way, and it will compute.
             yield self._pending
             return
         before: dict[str, Any] = {}
         self._pending = before
         try:
             yield before
-            with collect_warnings():
+            with collect_warnings():  # the results carry them, as notes
                 results = self._compute(set(before)) if before else {}
-        except BaseException:
+        except BaseException:  # an interrupt too must leave the settings as they were
             for name, value in list(before.items()):
                 self.set_trait(name, value)
             raise
@@ -120,16 +193,19 @@ class State(traitlets.HasTraits):
 
     def _publish(self, results: dict[str, Any], changed: set[str] | None = None) -> None:
         """Set traits without recomputing. Observers hear of them once all are in place."""
-        outer, self._pending = self._pending, {}
+        names = {*(changed or ()), *results}
+        outer_change = self._pending
+        self._pending = {}  # so that a setting among the results starts no new computation
         try:
             with self.hold_trait_notifications():
                 for name, value in results.items():
                     self.set_trait(name, value)
-                fresh = {*(changed or ()), *results} & set(self._setting_names())
-                self._checksums.of([recipe_of(getattr(self, name)) for name in fresh])
+                # Take the checksums of new data files at once: they may change before a save.
+                new_settings = names & set(self._setting_names())
+                self._checksums.of([recipe_of(getattr(self, name)) for name in new_settings])
         finally:
-            self._pending = outer
-            self._redraw({*(changed or ()), *results})
+            self._pending = outer_change
+            self._redraw(names)
 
     def _announce(self, **results: Any) -> None:
         """Set results from any thread. Unlike `_publish`, this leaves pending changes alone."""
@@ -137,11 +213,19 @@ class State(traitlets.HasTraits):
             self.set_trait(name, value)
         self._redraw(set(results))
 
-    def _report(self, error: Exception | None) -> None:
-        """Show, if there is a view, an error that no caller could catch."""
-
     def to_dict(self) -> dict[str, Any]:
-        """Return the state as plain values. Data is recorded by how it was read or made."""
+        """Return the state as plain values, ready for JSON.
+
+        Returns
+        -------
+        dict
+            Each setting, and each data file's SHA-256. Data is recorded by how it was read or made.
+
+        Raises
+        ------
+        InputError
+            If some data was made in memory, so that no recorded call could make it again.
+        """
         settings = {name: recipe_of(getattr(self, name)) for name in self._setting_names()}
         for name, value in settings.items():
             if not is_complete(value):
@@ -149,11 +233,17 @@ class State(traitlets.HasTraits):
                     f"The {name} of this {self._kind} was made in memory, so a saved state could "
                     "not find it again. Open it from a file first."
                 )
-        heading = {"format": _FORMAT, "version": STATE_VERSION, "widget": self._kind}
-        return {**heading, **settings, "sha256": self._checksums.of(list(settings.values()))}
+        checksums = self._checksums.of(list(settings.values()))
+        return {**saved_state.heading_for(self._kind), **settings, "sha256": checksums}
 
     def from_dict(self, state: dict[str, Any]) -> None:
-        """Take on a state from `to_dict`."""
+        """Restore a state in this widget, reading or making its data again.
+
+        Parameters
+        ----------
+        state : dict
+            What `to_dict` returned, from the same kind of widget.
+        """
         try:
             self._restore(state, Builder())
         except InputError:
@@ -164,79 +254,81 @@ class State(traitlets.HasTraits):
             ) from error
 
     def _restore(self, state: Any, build: Builder) -> None:
-        if not isinstance(state, dict) or state.get("format") != _FORMAT:
-            raise InputError("This is not a saved kpwidgets state. Give a file made by save().")
-        check_version(state.get("version"), STATE_VERSION, '"version"')
-        if state.get("widget") != self._kind:
-            raise InputError(f"The state is of a {state.get('widget')}. Load it into one of those.")
-        build.checksums = state.get("sha256", {})
-        if not isinstance(build.checksums, dict):
-            raise InputError("The state's sha256 must give each file's checksum. Save it anew.")
+        """Check a saved state, take it on, and warn of whatever no longer matches it."""
+        saved_state.check_heading(state, self._kind)
+        build.checksums = saved_state.checksums_in(state)
         self._take(state, build)
-        for path in build.changed:
-            warn(
-                f"{path}: The file has changed since the state was saved, so the numbers may "
-                "differ. Put the earlier file back, or save the state anew."
-            )
-        if unknown := sorted(set(state) - {*self._setting_names(), *_NOT_SETTINGS}):
-            warn(f"A {self._kind} has no setting {unknown[0]!r}, so it is ignored. Is it misspelt?")
+        saved_state.warn_of_changed_files(build.changed)
+        saved_state.warn_of_unknown_keys(state, self._kind, self._setting_names())
 
     def _take(self, state: dict[str, Any], build: Builder) -> None:
+        """Build the settings of a saved state, and apply them as one change."""
         with collect_warnings():
-            settings = {n: build(state[n]) for n in self._setting_names() if n in state}
+            settings = {name: build(state[name]) for name in self._setting_names() if name in state}
         with self._changing() as before:
             self._set(settings)
-            # Even those that are equal, so that none is reset as a consequence of another.
-            before.update({n: getattr(self, n) for n in settings if n not in before})
+            # Count even the equal ones as changed, so that none is reset because another changed.
+            for name in settings:
+                before.setdefault(name, getattr(self, name))
 
     def _take_results(self, state: dict[str, Any]) -> None:
         """Bring back what a saved state holds besides its settings."""
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Save the state as JSON."""
+        """Save the state as JSON, for `load`. It names the data files, and holds no copy of them.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write.
+        overwrite : bool, default False
+            Whether to replace a file that exists.
+        """
         text = json.dumps(self.to_dict(), indent=1, allow_nan=False)
         with writing(path, overwrite) as scratch:
             scratch.write_text(text + "\n", encoding="utf-8")
 
     def load(self, path: PathLike) -> None:
-        """Take on a saved state. Its data files are sought where they were, then beside it.
+        """Restore a saved state in this widget.
 
-        A file whose content has changed since is used, with a warning that names it.
+        Its data files are sought where they were, and then beside the state's file. A data file
+        whose content has changed since is used, with a warning that names it.
+
+        Parameters
+        ----------
+        path : str or Path
+            A file that `save` wrote, from the same kind of widget.
         """
         (file,) = as_paths(path)
         with reading(file):
-            if file.stat().st_size > MAX_STATE_BYTES:
-                raise InputError(
-                    f"The file is beyond the {MAX_STATE_BYTES >> 20} MiB limit for a state. "
-                    "Is it one?"
-                )
-            try:
-                state = json.loads(file.read_bytes())
-            except ValueError as error:
-                where = f" (line {error.lineno})" if isinstance(error, json.JSONDecodeError) else ""
-                raise InputError(f"This is not JSON{where}. Give a file made by save().") from None
+            state = saved_state.read_json(file, MAX_STATE_BYTES)
             self._restore(state, Builder(file.parent))
 
     def export(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write what the name's ending asks for.
+        """Write the table, figure, code or state, as the ending of the file's name asks.
 
-        A table (.ecsv, .csv, .tex), the figure (.pdf, .png, .svg), the code (.py) or the state
-        (.json).
+        Parameters
+        ----------
+        path : str or Path
+            The file to write: a table (.ecsv, .csv, .tex), the figure (.pdf, .png, .svg), the code
+            (.py) or the state (.json). Some widgets also write their data or image (.fits).
+        overwrite : bool, default False
+            Whether to replace a file that exists.
         """
         ending = check_choice("file ending", Path(path).suffix.lower(), self._endings())
         if ending == ".json":
-            return self.save(path, overwrite=overwrite)
+            self.save(path, overwrite=overwrite)
+            return
         with writing(path, overwrite) as scratch:
             self._export(scratch, ending)
 
     def _endings(self) -> list[str]:
-        return [".ecsv", ".csv", ".tex", ".pdf", ".png", ".svg", ".py", ".json"]
-
-    def _table_result(self) -> Any:
-        raise NotImplementedError
+        """Return the endings that `export` takes. A view suggests the first."""
+        return [*TABLE_ENDINGS, *FIGURE_ENDINGS, ".py", ".json"]
 
     def _export(self, scratch: Path, ending: str) -> None:
-        if ending in (".pdf", ".png", ".svg"):
+        """Write what `ending` asks for to `scratch`, which becomes the user's file on success."""
+        if ending in FIGURE_ENDINGS:
             scratch.write_bytes(figure_bytes(self.figure(), ending, dpi=200))
         elif ending == ".py":
             scratch.write_text(self.code(), encoding="utf-8")
@@ -250,7 +342,9 @@ StateType = TypeVar("StateType", bound=type[State])
 def settings_in_signature(widget: StateType) -> StateType:
     """Spell out a widget's ``**settings``, so that Shift-Tab and `help` show each with its default.
 
-    The settings are the widget's traits, so this keeps their names and defaults in one place.
+    The settings appear in the order in which their traits are declared. If ``__init__`` chooses a
+    setting's first value from the data, tag that trait ``automatic=True``, so that no untrue
+    default is shown.
 
     Parameters
     ----------
@@ -262,18 +356,13 @@ def settings_in_signature(widget: StateType) -> StateType:
     type
         The same class.
     """
-    signature = inspect.signature(widget.__init__)
-    *parameters, _settings = signature.parameters.values()
-    for name, trait in widget.class_traits(setting=True).items():
-        if name not in signature.parameters:
-            keyword_only = inspect.Parameter.KEYWORD_ONLY
-            parameters.append(inspect.Parameter(name, keyword_only, default=trait.default()))
-    vars(widget)["__init__"].__signature__ = signature.replace(parameters=parameters)
+    signature = SettingsSignature(vars(widget)["__init__"])
+    widget.__signature__ = signature  # type: ignore[attr-defined]
     return widget
 
 
-def as_data(data: Any) -> KernelPhases:
-    """Accept `KernelPhases`, a path or paths, or None for the simulated example."""
+def as_data(data: DataLike) -> KernelPhases:
+    """Return `KernelPhases` as they are, those read from paths, or for None a simulated binary."""
     if data is None:
         return simulated_binary()
     if isinstance(data, KernelPhases):
