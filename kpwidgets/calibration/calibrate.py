@@ -2,9 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -20,30 +20,130 @@ from kpwidgets.base.recipe import made_by, recipe
 from kpwidgets.base.result import plain
 from kpwidgets.calibration.check import check_night
 from kpwidgets.calibration.nearest import Nearest, Uncalibrated
-from kpwidgets.calibration.night import Night, Solution
+from kpwidgets.calibration.night import Night, Roles, Solution
 from kpwidgets.calibration.optimised import Optimised
-from kpwidgets.calibration.poise_errors import Poise
-from kpwidgets.extraction.image_set import ImageSets
+from kpwidgets.calibration.poise import Poise
+from kpwidgets.calibration.poise_errors import CrossValidatedPoise
+from kpwidgets.extraction.image_set import ImageSet, ImageSets
 from kpwidgets.fitting.companions import MAX_COMPANIONS
 from kpwidgets.phases.kernel_phases import KernelPhases
+from kpwidgets.phases.point_sources import CompanionsLike
 
 METHODS = ("poise", "optimised", "nearest", "none")
+_MOST_NEAREST = 10_000
+
+
+def calibrate(
+    sets: Iterable[ImageSet],
+    method: str = "poise",
+    beta: float = 1.0,
+    *,
+    roles: Roles | None = None,
+    centred: bool = True,
+    paper_errors: bool = False,
+    companions: int = 1,
+    max_sep_mas: float | None = None,
+    n_nearest: int = 3,
+    nearest_by: str = "time",
+    check: bool = True,
+) -> KernelPhases:
+    """Calibrate the target's image sets with the calibrators' (Ireland 2013, section 4).
+
+    Parameters
+    ----------
+    sets : sequence of ImageSet
+        From `extract`.
+    method : {"poise", "optimised", "nearest", "none"}, default "poise"
+        POISE (section 4.3) leaves out the combinations of kernel phases that vary between the
+        calibrator sets. "optimised" (4.2) subtracts the weighted sum of calibrators that fits best.
+        "nearest" (4.1) subtracts the mean of the nearest ones. "none" subtracts nothing.
+    beta : float, default 1.0
+        POISE rejects a mode whose systematic variance exceeds `beta` times its random one.
+    roles : dict, optional
+        Another role for some sets, by name: "target", "calibrator", or None to leave one out.
+    centred : bool, default True
+        Whether POISE subtracts the calibrators' mean, as the author's program does. False
+        diagonalises X·Xᵀ and subtracts nothing, as the paper's text has it.
+    paper_errors : bool, default False
+        Whether POISE gives the paper's own errors: the variance of each target set's frames plus
+        δ², with all sets independent. They serve to reproduce the paper, and can overstate a
+        companion's significance. The values are the same either way.
+    companions : int, default 1
+        How many companions the blind fit of "optimised" seeks. 0 gives the paper's null model.
+    max_sep_mas : float, optional
+        How far out that fit, and the check of the calibrators, search.
+    n_nearest : int, default 3
+        How many calibrator sets "nearest" uses for each target set.
+    nearest_by : {"time", "sky"}, default "time"
+        What "nearest" measures the distance in.
+    check : bool, default True
+        Whether to warn of the calibrators that `check_calibrators` flags.
+
+    Returns
+    -------
+    KernelPhases
+        A snapshot for each target set. ``meta["calibration"]`` holds the settings, the weights and
+        each mode's variances.
+
+    Raises
+    ------
+    InputError
+        If the sets lack a target or a calibrator, or cannot calibrate one another.
+
+    Examples
+    --------
+    >>> import kpwidgets as kp
+    >>> sets = kp.datasets.simulated_sets()
+    >>> data = kp.calibrate(sets, "poise", check=False)
+    >>> data.meta["calibration"]["counts"]["n_kernel_phases"]
+    28
+
+    The paper's own errors change the weight of the data, and not what is kept.
+
+    >>> kp.calibrate(sets, "poise", paper_errors=True, check=False).n_data == data.n_data
+    True
+    """
+    settings = Settings(
+        method=method,
+        beta=beta,
+        centred=centred,
+        paper_errors=paper_errors,
+        companions=companions,
+        max_sep_mas=max_sep_mas,
+        n_nearest=n_nearest,
+        nearest_by=nearest_by,
+    )
+    night = Night.of(sets, roles)
+    solution = settings.solver(night).solve(night.target_means_rad)
+    if check and settings.method != "none":
+        checked = check_night(night, max_sep_mas)
+        solution = replace(solution, notes=(*solution.notes, *checked.notes))
+    data = as_data(night, solution, settings)
+
+    # The sets' own notes come first, and were given when the sets were extracted.
+    n_notes_of_sets = len(ImageSets(night.sets).notes)
+    warn(*data.notes[n_notes_of_sets:])
+
+    arguments = settings.changed_from_default()
+    arguments |= {"method": settings.method, "roles": dict(roles) if roles else None}
+    return made_by(data, recipe("calibrate", sets, **arguments))
 
 
 class Solver(Protocol):
-    """A calibration that has seen the calibrators, ready for the target."""
+    """A calibration that has seen the calibrators, and is ready for the target."""
 
     def solve(self, means_rad: np.ndarray) -> Solution:
-        """Calibrate the target sets' means, (n_target_sets, n_observables)."""
+        """Calibrate the target sets' means, shape (n_target_sets, n_observables)."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The choices of `calibrate`."""
+    """The arguments of `calibrate` that choose a calibration, checked. It describes each."""
 
     method: str = "poise"
     beta: float = 1.0
     centred: bool = True
+    paper_errors: bool = False
     companions: int = 1
     max_sep_mas: float | None = None
     n_nearest: int = 3
@@ -57,11 +157,21 @@ class Settings:
         check_count("companions", self.companions, 0, MAX_COMPANIONS)
         if self.max_sep_mas is not None:
             check_positive("max_sep_mas", self.max_sep_mas)
-        check_count("n_nearest", self.n_nearest, 1, 10_000)
+        check_count("n_nearest", self.n_nearest, 1, _MOST_NEAREST)
         check_choice("nearest_by", self.nearest_by, ("time", "sky"))
+        if self.paper_errors and self.method != "poise":
+            raise InputError(
+                f"paper_errors applies to POISE, and the method is {self.method!r}. Leave it out, "
+                'or use method="poise".'
+            )
+
+    def changed_from_default(self) -> dict[str, Any]:
+        """Return the settings that differ from their defaults."""
+        defaults = asdict(Settings())
+        return {name: value for name, value in asdict(self).items() if value != defaults[name]}
 
     def solver(self, night: Night) -> Solver:
-        """Return the calibration that these settings ask for."""
+        """Return the calibration of `night` that these settings ask for."""
         if not night.targets:
             raise InputError(
                 f"{night.first.name}: This and all other sets are calibrators. Give a target."
@@ -73,20 +183,22 @@ class Settings:
                 f"{night.first.name}: There is no calibrator for it. Give one, or ask for an "
                 'uncalibrated analysis with method="none" (--method none).'
             )
-        if self.method == "poise":
-            return Poise(night, self.beta, self.centred)
+        if self.method == "nearest":
+            return Nearest(night, self.n_nearest, self.nearest_by)
         if self.method == "optimised":
             return Optimised(night, self.companions, self.max_sep_mas)
-        return Nearest(night, self.n_nearest, self.nearest_by)
+        if self.paper_errors:
+            return Poise(night, self.beta, self.centred)
+        return CrossValidatedPoise(night, self.beta, self.centred)
 
 
 def as_data(night: Night, solution: Solution, settings: Settings) -> KernelPhases:
     """Return a solution as data, with its settings and inputs in `meta`."""
-    sets = ImageSets((*night.targets, *night.calibrators))
-    stars = {re.sub(r"[\W_]", "", s.star).casefold(): s.star for s in night.targets if s.star}
-    notes = [*sets.notes, *solution.notes]
+    stars = _target_names(night)
+    notes = [*ImageSets(night.sets).notes, *solution.notes]
     if len(stars) > 1:
-        notes.append(f"The target's sets name different stars: {', '.join(stars.values())}.")
+        notes.append(f"The target's sets name different stars: {', '.join(stars)}.")
+
     n_kernel_phases = night.first.n_kernel_phases
     about = {
         **asdict(settings),
@@ -100,85 +212,88 @@ def as_data(night: Night, solution: Solution, settings: Settings) -> KernelPhase
         "calibrators": [each.name for each in night.calibrators],
         **solution.about,
     }
-    dropped = Counter(f"frames {why}" for each in night.targets for _, why in each.rejected)
+    dropped = Counter(f"frames {reason}" for each in night.targets for _, reason in each.rejected)
     return KernelPhases(
-        (solution.block(),),
-        " + ".join(stars.values()),
-        any(each.simulated for each in sets),
-        dict(dropped),
-        tuple(notes),
-        plain({"calibration": about, "sets": [each.to_dict() for each in sets]}),
+        blocks=(solution.block(),),
+        target=" + ".join(stars),
+        simulated=any(each.simulated for each in night.sets),
+        dropped=dict(dropped),
+        notes=tuple(notes),
+        meta=plain({"calibration": about, "sets": [each.to_dict() for each in night.sets]}),
     )
 
 
-def calibrate(
-    sets: Any,
-    method: str = "poise",
-    beta: float = 1.0,
-    *,
-    roles: Mapping[str, str | None] | None = None,
-    centred: bool = True,
-    companions: int = 1,
-    max_sep_mas: float | None = None,
-    n_nearest: int = 3,
-    nearest_by: str = "time",
-    check: bool = True,
-) -> KernelPhases:
-    """Calibrate the target's image sets with the calibrators' (Ireland 2013, section 4).
+def _target_names(night: Night) -> list[str]:
+    """Return the stars that the target's sets name. Case, spaces and punctuation do not count."""
+    by_letters = {}
+    for each in night.targets:
+        if each.star:
+            by_letters[re.sub(r"[\W_]", "", each.star).casefold()] = each.star
+    return list(by_letters.values())
 
-    The result's ``meta["calibration"]`` holds the settings, the weights and each mode's variances.
+
+class Recalibration:
+    """A calibration that can be run again with a signal added to the target, for an injection.
 
     Parameters
     ----------
     sets : sequence of ImageSet
         From `extract`.
-    method : "poise", "optimised", "nearest" or "none"
-        Sections 4.3, 4.2 and 4.1. "none" leaves the target uncalibrated.
-    beta : float
-        POISE rejects a mode whose systematic variance exceeds `beta` times its random one.
-    roles : dict, optional
-        Gives the sets named another role: "target", "calibrator", or None to leave one out.
-    centred : bool
-        Whether POISE subtracts the calibrators' mean, as the author's program does. False
-        diagonalises X·Xᵀ and subtracts nothing, as the paper's text has it.
-    companions, max_sep_mas
-        For the optimised weights: how many companions the blind fit seeks, and how far out.
-        0 gives the paper's null model.
-    n_nearest, nearest_by : int, "time" or "sky"
-        For the nearest neighbours.
-    check : bool
-        Whether to warn of calibrators that `check_calibrators` flags.
+    options : dict
+        The other arguments of `calibrate`, by name.
+
+    Attributes
+    ----------
+    settings : Settings
+        The options, checked.
+    night : Night
+        The sets in their roles.
+    solution : Solution
+        The calibration with nothing added.
+    data : KernelPhases
+        The same, as `calibrate` returns it with ``check=False``.
     """
-    settings = Settings(method, beta, centred, companions, max_sep_mas, n_nearest, nearest_by)
-    night = Night.of(sets, roles)
-    solution = settings.solver(night).solve(night.target_means_rad)
-    if check and settings.method != "none":
-        doubts = (*solution.notes, *check_night(night, max_sep_mas).notes)
-        solution = replace(solution, notes=doubts)
-    data = as_data(night, solution, settings)
-    # The sets' own notes were given when they were extracted.
-    warn(*data.notes[len(ImageSets((*night.targets, *night.calibrators)).notes) :])
-    changed = {k: v for k, v in asdict(settings).items() if v != getattr(Settings, k)}
-    changed |= {"method": settings.method, "roles": dict(roles) if roles else None}
-    return made_by(data, recipe("calibrate", sets, **changed))
 
-
-class Recalibration:
-    """Image sets, calibrated with the `options` of `calibrate`. `data` is the plain result."""
-
-    def __init__(self, sets: Any, options: Mapping[str, Any]) -> None:
+    def __init__(self, sets: Iterable[ImageSet], options: Mapping[str, Any]) -> None:
         chosen = {name: value for name, value in options.items() if name not in ("roles", "check")}
-        if unknown := set(chosen) - set(vars(Settings())):
-            raise InputError(f"Unknown option {unknown.pop()!r}. The options are calibrate's.")
-        self.settings, self.night = Settings(**chosen), Night.of(sets, options.get("roles"))
+        for name in chosen:
+            if name not in asdict(Settings()):
+                raise InputError(f"Unknown option {name!r}. The options are calibrate's.")
+        self.settings = Settings(**chosen)
+        self.night = Night.of(sets, options.get("roles"))
         self._solver = self.settings.solver(self.night)
         self.solution = self._solver.solve(self.night.target_means_rad)
         self.data = as_data(self.night, self.solution, self.settings)
 
-    def signal_rad(self, companions: Any) -> np.ndarray:
-        """Return the observables of companions in each target set."""
+    def signal_rad(self, companions: CompanionsLike) -> np.ndarray:
+        """Return the observables of companions, shape (n_target_sets, n_observables)."""
         return np.array(list(self.data._observables(companions)))
 
     def with_added(self, signal_rad: np.ndarray) -> Solution:
-        """Calibrate again."""
+        """Add a `signal_rad` to the target sets' means, and calibrate again."""
         return self._solver.solve(self.night.target_means_rad + signal_rad)
+
+
+def data_and_recalibration(
+    data: KernelPhases | Sequence[ImageSet], options: Mapping[str, Any] | None
+) -> tuple[KernelPhases, Recalibration | None]:
+    """Calibrate `data` if it is image sets, for an analysis that takes either those or phases.
+
+    Parameters
+    ----------
+    data : KernelPhases or sequence of ImageSet
+        What the user gave. Anything else is returned as it is, for the analysis to refuse.
+    options : dict or None
+        Arguments of `calibrate`.
+
+    Returns
+    -------
+    data : KernelPhases
+        The calibrated phases.
+    recalibration : Recalibration or None
+        Their calibration, if it was done here.
+    """
+    if isinstance(data, list | tuple) and data and not isinstance(data[0], KernelPhases):
+        recalibration = Recalibration(data, options or {})
+        return recalibration.data, recalibration
+    return cast(KernelPhases, data), None

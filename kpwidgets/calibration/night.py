@@ -14,16 +14,34 @@ from kpwidgets.extraction.image_set import ImageSet, check_alike
 from kpwidgets.phases.blocks import Block
 
 MAX_SETS = 2000
+# Two kernels are the same if a change of basis takes one to within this fraction of the other.
+_KERNEL_TOLERANCE = 0.01
+# All the independent combinations have one scale, so a few are enough to measure it.
+_N_ROWS_FOR_SCALE = 8
 
-Cause = tuple[np.ndarray, Sequence[np.ndarray]]
+Roles = Mapping[str, str | None]
+# An error that the target's sets share, as (between, factors). The covariance of set s with set t
+# is between[s, t] * factors[s] @ factors[t].T.
+SharedError = tuple[np.ndarray, Sequence[np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Calibrated observables, (n_target_sets, n_observables), and the combinations that count.
+    """What a calibration makes of the target's sets.
 
-    `block` builds their covariance, which an injection does not need. It is no closure, so
-    that a solution can be pickled for a worker.
+    Attributes
+    ----------
+    values_rad : ndarray, shape (n_target_sets, n_observables)
+        The calibrated observables.
+    projection : ndarray, shape (n_kept, n_observables)
+        The combinations of them that count as data.
+    block : callable
+        Returns the values with their covariance, which an injection does not always need. It must
+        not be a closure, so that a solution can be pickled for a worker.
+    about : dict
+        What goes into ``meta["calibration"]``. It always has the calibrators' "weights".
+    notes : tuple of str
+        Warnings about the result.
     """
 
     values_rad: np.ndarray
@@ -34,124 +52,200 @@ class Solution:
 
 
 class Night:
-    """Target and calibrator sets that have the same observables."""
+    """Target and calibrator sets that have the same observables.
+
+    Parameters
+    ----------
+    targets, calibrators : sequence of ImageSet
+        One of the two may be empty. `Night.of` checks and sorts a user's sets.
+
+    Attributes
+    ----------
+    sets : tuple of ImageSet
+        The targets and then the calibrators.
+    first : ImageSet
+        The first of those. Its operator and projection hold for all.
+    """
 
     def __init__(self, targets: Sequence[ImageSet], calibrators: Sequence[ImageSet]) -> None:
-        self.targets, self.calibrators = targets, calibrators
-        self.first = [*targets, *calibrators][0]
+        self.targets = targets
+        self.calibrators = calibrators
+        self.sets = (*targets, *calibrators)
+        self.first = self.sets[0]
 
     @classmethod
-    def of(cls, sets: Any, roles: Mapping[str, str | None] | None = None) -> "Night":
-        """Check the sets, and sort them by their own roles or those in `roles`."""
-        listed = list(sets) if isinstance(sets, Iterable) else [sets]
-        if not listed or not all(isinstance(each, ImageSet) for each in listed):
-            raise InputError("sets must be image sets. Make them with kp.extract(frames).")
-        if len(listed) > MAX_SETS:
-            raise InputError(f"The limit is {MAX_SETS:,} sets. Calibrate each night apart.")
-        names = [each.name for each in listed]
-        if len(set(names)) < len(names):
-            twice = next(name for name in names if names.count(name) > 1)
-            raise InputError(f"{twice}: Two sets have this name. Extract all the files together.")
-        chosen = dict(zip(names, (each.role for each in listed), strict=True)) | dict(roles or {})
-        for name, role in chosen.items():
-            if name not in names:
-                raise InputError(
-                    f"roles names {name!r}, which is no set. They are like {names[0]!r}."
-                )
-            if role is not None:
-                check_choice("role", role, ROLES)
-        used = [each for each in listed if chosen[each.name]]
+    def of(cls, sets: Iterable[ImageSet], roles: Roles | None = None) -> "Night":
+        """Check the sets, and sort them by their own roles or by those in `roles`."""
+        listed = _checked_sets(sets)
+        role_of = _chosen_roles(listed, roles or {})
+        used = [each for each in listed if role_of[each.name]]
         if not used:
             raise InputError("Every set is left out. Give at least one a role.")
         check_alike(used)
         used = [_in_basis_of(used[0], each) for each in used]
-        return cls(*([each for each in used if chosen[each.name] == role] for role in ROLES))
+        targets = [each for each in used if role_of[each.name] == "target"]
+        calibrators = [each for each in used if role_of[each.name] == "calibrator"]
+        return cls(targets, calibrators)
 
     @cached_property
     def target_noise(self) -> SetNoise:
-        """Stars differ in brightness, so the target's noise is pooled apart."""
+        """The target's random errors. Stars differ in brightness, so they are pooled apart."""
         return set_noise(self.targets)
 
     @cached_property
     def calibrator_noise(self) -> SetNoise:
-        """From the calibrators alone."""
+        """The calibrators' random errors."""
         return set_noise(self.calibrators)
 
     @cached_property
     def target_means_rad(self) -> np.ndarray:
-        """The observables to be calibrated, (n_target_sets, n_observables)."""
+        """The observables to be calibrated, shape (n_target_sets, n_observables)."""
         return np.array([each.mean_rad for each in self.targets])
 
     @cached_property
-    def base_rad(self) -> np.ndarray:
-        """Observables near all the calibrators', from which no difference wraps."""
-        means_rad = np.array([each.mean_rad for each in self.calibrators])
+    def calibrator_means_rad(self) -> np.ndarray:
+        """The calibrators' observables, shape (n_calibrator_sets, n_observables)."""
+        return np.array([each.mean_rad for each in self.calibrators])
+
+    @cached_property
+    def calibrator_frame_counts(self) -> np.ndarray:
+        """The number of frames in each calibrator set."""
+        return np.array([each.n_frames for each in self.calibrators])
+
+    @property
+    def has_averaged_calibrators(self) -> bool:
+        """Whether any calibrator is an averaged file, which has stated errors and no frames."""
+        return any(each._is_averaged for each in self.calibrators)
+
+    @cached_property
+    def reference_rad(self) -> np.ndarray:
+        """Observables near all the calibrators'. A difference from them does not wrap at ±π."""
         if self.first.wraps:
-            return np.angle(np.exp(1j * means_rad).sum(axis=0))
-        return means_rad.mean(axis=0)
+            return np.angle(np.exp(1j * self.calibrator_means_rad).sum(axis=0))
+        return self.calibrator_means_rad.mean(axis=0)
+
+    @cached_property
+    def reference_kernel_rad(self) -> np.ndarray:
+        """The independent combinations of `reference_rad`."""
+        return self.first.independent(self.reference_rad)
 
     @cached_property
     def calibrator_offsets_rad(self) -> np.ndarray:
-        """Each calibrator set's mean, from `base_rad`, as independent combinations."""
-        return self.first.independent(
-            np.array([s.mean_rad for s in self.calibrators]) - self.base_rad
-        )
+        """The independent combinations of each calibrator set's mean less `reference_rad`."""
+        return self.first.independent(self.calibrator_means_rad - self.reference_rad)
 
     @property
     def deg_per_unit(self) -> float:
-        """Takes an independent combination to degrees of an orthonormal kernel phase."""
-        response = self.first.projection[:8] @ self.first.operator
-        return float(np.degrees(1 / np.sqrt(np.sum(response**2, axis=1).mean())))
+        """The factor from an independent combination to degrees of an orthonormal kernel phase."""
+        response = self.first.projection[:_N_ROWS_FOR_SCALE] @ self.first.operator
+        norm = np.sqrt(np.sum(response**2, axis=1).mean())
+        return float(np.degrees(1 / norm))
 
     @cached_property
-    def times(self) -> np.ndarray | None:
-        """The dates of the targets and then the calibrators, or None if any is unknown."""
-        mjd = np.array([each.mjd for each in (*self.targets, *self.calibrators)])
+    def mjd(self) -> np.ndarray | None:
+        """The date of each of `sets`, or None if any is unknown or all are equal."""
+        mjd = np.array([each.mjd for each in self.sets])
         return mjd if np.isfinite(mjd).all() and np.ptp(mjd) else None
 
-    def minus(self, means_rad: np.ndarray, offsets_rad: np.ndarray) -> np.ndarray:
-        """Return observables less a calibration, given like `calibrator_offsets_rad`."""
-        return means_rad - self.base_rad - offsets_rad @ self.first.projection
+    def subtract(self, means_rad: np.ndarray, offsets_rad: np.ndarray) -> np.ndarray:
+        """Subtract from observables a calibration that is given like `calibrator_offsets_rad`."""
+        return means_rad - self.reference_rad - offsets_rad @ self.first.projection
 
     def block(
         self,
         values_rad: np.ndarray,
         projection: np.ndarray,
         own_rad2: Sequence[np.ndarray],
-        causes: Sequence[Cause],
+        shared_errors: Sequence[SharedError] = (),
     ) -> Block:
-        """Return the target's sets with their own errors and those that they share."""
-        splits = [share_between_sets(*cause) for cause in causes]
-        totals = [
-            np.sum(parts, axis=0)
-            for parts in zip(own_rad2, *(own for own, _ in splits), strict=True)
-        ]
-        shared = [factor for _, factor in splits if factor.size]
-        snapshots = (
-            each.snapshot(values, projection, (total + total.T) / 2)
-            for each, values, total in zip(self.targets, values_rad, totals, strict=True)
-        )
-        return Block(tuple(snapshots), np.hstack(shared) if shared else None)
+        """Return the target's calibrated sets with their errors.
+
+        Parameters
+        ----------
+        values_rad, projection : ndarray
+            As in a `Solution`.
+        own_rad2 : sequence of ndarray, shape (n_kept, n_kept)
+            For each set, the covariance of the errors that it shares with no other.
+        shared_errors : sequence of SharedError
+            The errors that are correlated between the sets.
+
+        Returns
+        -------
+        Block
+            With a snapshot for each set.
+        """
+        totals_rad2 = list(own_rad2)
+        shared_factors = []
+        for between, factors in shared_errors:
+            unshared_rad2, shared_factor = share_between_sets(between, factors)
+            totals_rad2 = [
+                sum_ + more for sum_, more in zip(totals_rad2, unshared_rad2, strict=True)
+            ]
+            if shared_factor.size:
+                shared_factors.append(shared_factor)
+
+        snapshots = []
+        for each, values, total_rad2 in zip(self.targets, values_rad, totals_rad2, strict=True):
+            symmetric_rad2 = (total_rad2 + total_rad2.T) / 2
+            snapshots.append(each.snapshot(values, projection, symmetric_rad2))
+        return Block(tuple(snapshots), np.hstack(shared_factors) if shared_factors else None)
+
+
+def _checked_sets(sets: Iterable[ImageSet]) -> list[ImageSet]:
+    """Return the sets as a list, if they are image sets, few enough, and differ in name."""
+    listed = list(sets) if isinstance(sets, Iterable) else [sets]
+    if not listed or not all(isinstance(each, ImageSet) for each in listed):
+        raise InputError("sets must be image sets. Make them with kp.extract(frames).")
+    if len(listed) > MAX_SETS:
+        raise InputError(f"The limit is {MAX_SETS:,} sets. Calibrate each night apart.")
+    names = [each.name for each in listed]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"{twice}: Two sets have this name. Extract all the files together.")
+    return listed
+
+
+def _chosen_roles(sets: Sequence[ImageSet], roles: Roles) -> Roles:
+    """Return each set's role by its name: the one in `roles`, or else its own."""
+    own_roles = {each.name: each.role for each in sets}
+    chosen = own_roles | dict(roles)
+    for name, role in chosen.items():
+        if name not in own_roles:
+            raise InputError(
+                f"roles names {name!r}, which is no set. They are like {sets[0].name!r}."
+            )
+        if role is not None:
+            check_choice("role", role, ROLES)
+    return chosen
+
+
+def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:
+    return first is second or (first.shape == second.shape and np.allclose(first, second))
 
 
 def _in_basis_of(first: ImageSet, other: ImageSet) -> ImageSet:
     """Return `other` with the observables of `first`. A kernel is only fixed up to a rotation."""
-
-    def same(a: np.ndarray, b: np.ndarray) -> bool:
-        return a is b or (a.shape == b.shape and np.allclose(a, b))
-
-    if same(first.operator, other.operator) and same(first.projection, other.projection):
+    if _are_equal(first.operator, other.operator) and _are_equal(
+        first.projection, other.projection
+    ):
         return other
+
+    # Closure phases wrap, so only kernel phases can be mixed into another basis.
     if first.operator.shape == other.operator.shape and not first.wraps and not other.wraps:
         change = first.operator @ np.linalg.pinv(other.operator)
-        if np.abs(change @ other.operator - first.operator).max() < 0.01 * first.operator.max():
-            inner, stated = first.projection @ change @ other.projection.T, other.stated_rad2
+        mismatch = np.abs(change @ other.operator - first.operator).max()
+        if mismatch < _KERNEL_TOLERANCE * first.operator.max():
+            noise = None
+            if other.stated_rad2 is not None:
+                after_projection = first.projection @ change @ other.projection.T
+                stated_rad2 = after_projection @ other.stated_rad2 @ after_projection.T
+                noise = stated_rad2.copy  # a function that returns it, and that can be pickled
             return replace(
                 other,
                 values_rad=other.values_rad @ change.T,
                 operator=first.operator,
                 projection=first.projection,
-                noise=None if stated is None else (inner @ stated @ inner.T).copy,
+                noise=noise,
             )
     raise InputError(
         f"{other.name}: Its phases are not those of {first.name}, so one cannot calibrate the "

@@ -1,12 +1,20 @@
-"""Optimised calibrator weighting (section 4.2)."""
+"""Optimised calibrator weighting (section 4.2, `core.optimised`), applied to a night.
+
+The paper alternates between fitting the weights and fitting the model, which can take hundreds of
+rounds. We fit the model with the weights left free (`free_weights.py`), which gives the result that
+the alternation converges to. Only Δ² is then iterated.
+"""
 
 from functools import partial
 
 import numpy as np
 
 from kpwidgets.base.errors import InputError, collect_warnings
+from kpwidgets.calibration.free_weights import covariance_with_free_weights, fast_weights
 from kpwidgets.calibration.night import Night, Solution
-from kpwidgets.calibration.random_errors import SetNoise
+from kpwidgets.calibration.random_errors import SetNoise, variance_along
+from kpwidgets.core.kernel import independent_kernel
+from kpwidgets.core.optimised import floor_at_median, pooled_covariance, weights_and_delta2
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
 from kpwidgets.fitting.least_squares import refine
 from kpwidgets.fitting.search_range import choose_range
@@ -14,103 +22,101 @@ from kpwidgets.phases.blocks import Block
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import PARAMETERS, Companion, as_parameters
 
-_WORTH_SUBTRACTING = 0.05  # a false alarm
+# The model is subtracted only if its false alarm is under this. Weights that are fitted round a
+# peak of noise would make a detection of it.
+_MOST_FALSE_ALARM = 0.05
+# Δ² has converged when it changes by this fraction of the smallest variance.
+_DELTA2_TOLERANCE = 0.01
 _MOST_ROUNDS = 12
+# With fewer frames than these, the modes that the frames miss would seem to have no error.
+_MIN_FRAMES_PER_KERNEL_PHASE = 2
+_MIN_FRAMES_IN_SET = 4
+_TINY = 1e-300  # keeps 0/0 away where all of a set's weights are 0
 
-
-def pooled_covariance(night: Night) -> np.ndarray:
-    """Return the mean of the sets' sample covariances, each weighted by its inverse trace."""
-    sets = [s for s in (*night.targets, *night.calibrators) if s.scatter_rad.any()]
-    if sum(each.n_frames - 1 for each in sets) < 2 * night.first.n_kernel_phases:
-        # Too few frames: the modes that they miss would seem to have no error.
-        covariances = [night.target_noise.shape, night.calibrator_noise.shape]
-    else:
-        covariances = [each.scatter_rad.T @ each.scatter_rad for each in sets]
-    return np.mean([covariance / np.trace(covariance) for covariance in covariances], axis=0)
-
-
-def floored_variances(noise: SetNoise, rows: np.ndarray, n_pooled: int) -> np.ndarray:
-    """Return the variance of each set's mean along `rows`, with none under that set's median."""
-    variances = []
-    for index, each in enumerate(noise.sets):
-        if each.n_frames > 3 and n_pooled >= 2 * len(rows) and each.scatter_rad.any():
-            variances.append(np.var(each.scatter_rad @ rows.T, axis=0, ddof=1) / each.n_frames)
-        else:
-            variances.append(np.sum(rows @ noise.of_mean(index) * rows, axis=1))
-    return np.maximum(variances, np.median(variances, axis=1, keepdims=True))
+_NO_MODEL_NOTE = (
+    "The weights were fitted to a single star, so they take away part of any companion's signal. "
+    "signal_survival measures how much."
+)
 
 
 class Optimised:
-    """Each target set less the weighted sum of calibrators that fits it best."""
+    """Subtract from each target set the weighted sum of calibrators that fits it best.
+
+    Parameters
+    ----------
+    night : Night
+        The sets.
+    n_companions : int
+        How many companions the blind fit seeks. 0 fits the weights to a single star.
+    max_sep_mas : float or None
+        How far out it seeks them.
+    """
 
     def __init__(self, night: Night, n_companions: int, max_sep_mas: float | None) -> None:
-        self._night, self._n_companions, self._max_sep_mas = night, n_companions, max_sep_mas
-        rows = np.linalg.eigh(pooled_covariance(night))[1].T
-        self._projection = rows @ night.first.projection  # the paper's P₂
-        n_pooled = sum(each.n_frames - 1 for each in (*night.targets, *night.calibrators))
-        self._target_variances = floored_variances(night.target_noise, rows, n_pooled)
-        self._variances = floored_variances(night.calibrator_noise, rows, n_pooled)
-        self._rows = rows
-        self._calibrators_rad = self._modes(np.array([s.mean_rad for s in night.calibrators]))
+        self._night = night
+        self._n_companions = n_companions
+        self._max_sep_mas = max_sep_mas
 
-    def _modes(self, observables_rad: np.ndarray) -> np.ndarray:
+        n_independent_frames = sum(each.n_frames - 1 for each in night.sets)
+        n_needed = _MIN_FRAMES_PER_KERNEL_PHASE * night.first.n_kernel_phases
+        has_frames = n_independent_frames >= n_needed
+        identity = np.eye(night.first.n_kernel_phases)
+        self._modes, _ = independent_kernel(identity, _pooled_covariance(night, has_frames))
+        self._projection = self._modes @ night.first.projection  # the paper's P₂
+        self._target_rad2 = _variances_rad2(night.target_noise, self._modes, has_frames)
+        self._calibrators_rad2 = _variances_rad2(night.calibrator_noise, self._modes, has_frames)
+        self._calibrators_rad = self._kernel_phases_rad(night.calibrator_means_rad)
+
+    def solve(self, means_rad: np.ndarray) -> Solution:
+        """Calibrate the target sets' means."""
+        weights, delta2_rad2 = self._weights_and_delta2(means_rad)
+        model: tuple[Companion, ...] = ()
+        about = {}
+        note = _NO_MODEL_NOTE
+        if self._n_companions:
+            fit = self._blind_fit(self._data_with_free_weights(means_rad, delta2_rad2))
+            about["false_alarm"] = fit.false_alarm
+            if fit.companions and fit.false_alarm <= _MOST_FALSE_ALARM:
+                model, weights, delta2_rad2 = self._refit(means_rad, fit, delta2_rad2)
+                note = (
+                    "The weights were fitted with a companion subtracted and are then taken as "
+                    "exact, as in the paper, so a fit overstates its significance and its "
+                    f"precision. With the weights free its false alarm is {fit.false_alarm:.2g}."
+                )
+
+        subtracted = [{name: getattr(each, name) for name in PARAMETERS} for each in model]
+        delta_deg = np.sqrt(delta2_rad2) * self._night.deg_per_unit
+        values_rad = means_rad - weights @ self._calibrators_rad @ self._projection
+        return Solution(
+            values_rad,
+            self._projection,
+            partial(self._block, values_rad, weights, delta2_rad2),
+            about | {"weights": weights, "delta_deg": delta_deg, "subtracted": subtracted},
+            (note,),
+        )
+
+    def _kernel_phases_rad(self, observables_rad: np.ndarray) -> np.ndarray:
+        """Return the paper's x = P₂·φ, with closure phases unwrapped about the calibrators'."""
         night = self._night
-        base_rad = night.first.independent(night.base_rad)
-        return (night.first.independent(observables_rad - night.base_rad) + base_rad) @ self._rows.T
+        offsets_rad = night.first.independent(observables_rad - night.reference_rad)
+        return (offsets_rad + night.reference_kernel_rad) @ self._modes.T
 
-    def _weights(self, left_rad: np.ndarray, delta2: float) -> np.ndarray:
-        """Maximise the paper's likelihood, with its prior, for each target set."""
-        precision = 1 / (self._target_variances + delta2)
-        penalty, known_rad = precision @ self._variances.T, self._calibrators_rad
-        if len(known_rad) <= known_rad.shape[1]:
-            normal = (known_rad * precision[:, None]) @ known_rad.T
-            normal += penalty[..., None] * np.eye(len(known_rad))
-            return np.linalg.solve(normal, (left_rad * precision @ known_rad.T)[..., None])[..., 0]
-        # The same by the matrix inversion lemma, so that the cost is linear in the calibrators.
-        pulls = np.linalg.solve(self._spread(delta2), left_rad[..., None])[..., 0]
-        return pulls @ known_rad.T / penalty
+    def _weights_and_delta2(self, observables_rad: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the weights and Δ² if `observables_rad` are those of a single star."""
+        return weights_and_delta2(
+            self._kernel_phases_rad(observables_rad),
+            self._target_rad2,
+            self._calibrators_rad,
+            self._calibrators_rad2,
+            find_weights=fast_weights,
+        )
 
-    def _spread(self, delta2: float) -> np.ndarray:
-        """Return each target set's covariance if its weights are drawn from their prior."""
-        variances, known_rad = self._target_variances + delta2, self._calibrators_rad
-        penalty = (1 / variances) @ self._variances.T
-        spread = (known_rad.T / penalty[:, None]) @ known_rad
-        variances = variances + 1e-13 * np.trace(spread, axis1=1, axis2=2)[:, None]
-        return spread + variances[..., None] * np.eye(variances.shape[1])
-
-    def _settle(self, left_rad: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return the weights, and the Δ² that brings the reduced χ² of `left_rad` down to 1."""
-        delta2 = 0.0
-        for _ in range(40):
-            weights = self._weights(left_rad, delta2)
-            squares = (left_rad - weights @ self._calibrators_rad) ** 2
-            variances = self._target_variances + delta2 + weights**2 @ self._variances
-            chi2 = np.mean(squares / variances)
-            if abs(chi2 - 1) < 1e-4 or (chi2 < 1 and not delta2):
-                break
-            delta2 = max(delta2 + chi2 * (chi2 - 1) / np.mean(squares / variances**2), 0.0)
-        return weights, float(delta2)
-
-    def _block(self, means_rad: np.ndarray, weights: np.ndarray, delta2: float) -> Block:
-        levels = np.mean(self._variances / self._variances.mean(axis=0), axis=1)
-        between = (weights * levels) @ weights.T + 1e-300 * np.eye(len(weights))
-        sizes = np.sqrt(np.diag(between))
-        factors = [np.diag(np.sqrt(row)) for row in weights**2 @ self._variances]
-        own = [np.diag(row + delta2) for row in self._target_variances]
-        cause = between / sizes / sizes[:, None], factors
-        return self._night.block(self._less(means_rad, weights), self._projection, own, [cause])
-
-    def _less(self, means_rad: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return means_rad - weights @ self._calibrators_rad @ self._projection
-
-    def _free_data(self, means_rad: np.ndarray, delta2: float) -> KernelPhases:
-        """Return data whose χ² for any model is that left once the weights have adapted to it.
-
-        The paper alternates between the weights and the model, which creeps towards the minimum
-        of this χ², often in hundreds of rounds. Fitting it directly takes a few.
-        """
-        night = self._night
-        block = night.block(means_rad, self._projection, list(self._spread(delta2)), [])
+    def _data_with_free_weights(self, means_rad: np.ndarray, delta2_rad2: float) -> KernelPhases:
+        """Return data whose χ² for any model is what is left once the weights adapt to it."""
+        covariances_rad2 = covariance_with_free_weights(
+            self._target_rad2 + delta2_rad2, self._calibrators_rad, self._calibrators_rad2
+        )
+        block = self._night.block(means_rad, self._projection, list(covariances_rad2))
         return KernelPhases((block,))
 
     def _blind_fit(self, data: KernelPhases) -> CompanionFit:
@@ -120,48 +126,57 @@ class Optimised:
         except InputError as error:
             raise InputError(f"The optimised calibration's own fit failed. {error}") from None
 
-    def solve(self, means_rad: np.ndarray) -> Solution:
-        """Calibrate the target sets' means."""
-        weights, delta2 = self._settle(self._modes(means_rad))
-        model: tuple[Companion, ...] = ()
-        about, notes = {}, []
-        if self._n_companions:
-            free = self._free_data(means_rad, delta2)
-            fit = self._blind_fit(free)
-            field, model = choose_range(free, None, self._max_sep_mas), fit.companions
-            for _ in range(_MOST_ROUNDS):
-                signal_rad = np.array(list(free._observables(model)))
-                before = delta2
-                weights, delta2 = self._settle(self._modes(means_rad - signal_rad))
-                free = self._free_data(means_rad, delta2)
-                if abs(delta2 - before) <= 0.01 * (delta2 + self._target_variances.min()):
-                    break
-                found = refine(free._white, as_parameters(model)[None], field)[0][0]
-                model = tuple(Companion(*source) for source in found.tolist())
-            about["false_alarm"] = fit.false_alarm
-            if fit.false_alarm > _WORTH_SUBTRACTING:
-                # Weights fitted round a peak of noise would turn it into a detection.
-                model, (weights, delta2) = (), self._settle(self._modes(means_rad))
-        if model:
-            notes.append(
-                "The weights were fitted with a companion subtracted and are then taken as exact, "
-                "as in the paper, so a fit overstates its significance and its precision. With the "
-                f"weights free its false alarm is {about['false_alarm']:.2g}."
-            )
+    def _refit(
+        self, means_rad: np.ndarray, fit: CompanionFit, delta2_rad2: float
+    ) -> tuple[tuple[Companion, ...], np.ndarray, float]:
+        """Return the model, the weights and Δ², once Δ² no longer holds the model's own signal."""
+        data = fit.data
+        model = fit.companions
+        search_range = choose_range(data, None, self._max_sep_mas)
+        for _ in range(_MOST_ROUNDS):
+            signal_rad = np.array(list(data._observables(model)))
+            previous_rad2 = delta2_rad2
+            weights, delta2_rad2 = self._weights_and_delta2(means_rad - signal_rad)
+            smallest_rad2 = delta2_rad2 + self._target_rad2.min()
+            if abs(delta2_rad2 - previous_rad2) <= _DELTA2_TOLERANCE * smallest_rad2:
+                break
+            data = self._data_with_free_weights(means_rad, delta2_rad2)
+            models, _ = refine(data._white, as_parameters(model)[None], search_range)
+            model = tuple(Companion(*source) for source in models[0].tolist())
+        return model, weights, delta2_rad2
+
+    def _block(self, values_rad: np.ndarray, weights: np.ndarray, delta2_rad2: float) -> Block:
+        """Give each set the errors of `core.calibrated_variance`, and correlate the sets.
+
+        Target sets that use the same calibrators share their noise, which the paper leaves out.
+        `tests/core/test_calibration_and_core.py` holds each set's variances to the core's.
+        """
+        own_rad2 = [np.diag(variances + delta2_rad2) for variances in self._target_rad2]
+        of_calibrators_rad2 = weights**2 @ self._calibrators_rad2
+        factors = [np.diag(np.sqrt(variances)) for variances in of_calibrators_rad2]
+
+        relative_noise = self._calibrators_rad2 / self._calibrators_rad2.mean(axis=0)
+        between = (weights * relative_noise.mean(axis=1)) @ weights.T + _TINY * np.eye(len(weights))
+        deviations = np.sqrt(np.diag(between))
+        correlation = between / deviations / deviations[:, None]
+        return self._night.block(values_rad, self._projection, own_rad2, [(correlation, factors)])
+
+
+def _pooled_covariance(night: Night, has_frames: bool) -> np.ndarray:
+    """Return the paper's C_cp: from the frames if there are enough, or else from the noise."""
+    if not has_frames:
+        return pooled_covariance([night.target_noise.shape, night.calibrator_noise.shape])
+    scatters_rad = [each.scatter_rad for each in night.sets if each.scatter_rad.any()]
+    return pooled_covariance([scatter.T @ scatter for scatter in scatters_rad])
+
+
+def _variances_rad2(noise: SetNoise, modes: np.ndarray, has_frames: bool) -> np.ndarray:
+    """Return the variance of each set's mean along `modes`, with none under that set's median."""
+    variances_rad2 = []
+    for index, each in enumerate(noise.sets):
+        if has_frames and each.n_frames >= _MIN_FRAMES_IN_SET and each.scatter_rad.any():
+            of_frame_rad2 = np.var(each.scatter_rad @ modes.T, axis=0, ddof=1)
+            variances_rad2.append(of_frame_rad2 / each.n_frames)
         else:
-            notes.append(
-                "The weights were fitted to a single star, so they take away part of any "
-                "companion's signal. signal_survival measures how much."
-            )
-        described = about | {
-            "weights": weights,
-            "delta_deg": np.sqrt(delta2) * self._night.deg_per_unit,
-            "subtracted": [{name: getattr(c, name) for name in PARAMETERS} for c in model],
-        }
-        return Solution(
-            self._less(means_rad, weights),
-            self._projection,
-            partial(self._block, means_rad, weights, delta2),
-            described,
-            tuple(notes),
-        )
+            variances_rad2.append(variance_along(modes, noise.of_mean(index)))
+    return floor_at_median(np.array(variances_rad2))

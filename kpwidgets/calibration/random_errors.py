@@ -1,8 +1,8 @@
-"""The random errors of image sets, even with fewer frames than kernel phases (section 3).
+"""The random errors of image sets, even with fewer frames than kernel phases.
 
-A sample covariance alone claims no error at all in the directions that its frames miss. So it is
-mixed with the covariance of the pixels' noise, in the proportion and at the scale that best
-predict a frame left out.
+Section 3 of the paper uses the sample covariance. That claims no error at all in the directions
+that the frames miss. So we mix it with the covariance of the pixels' noise, in the proportion and
+at the scale that best predict a frame left out.
 """
 
 from collections.abc import Sequence
@@ -12,18 +12,37 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.extraction.image_set import ImageSet
-from kpwidgets.phases.frame_noise import (
-    SMALLEST_VARIANCE_RAD2,
-    best_mixture,
-    helmert_contrasts,
-)
+from kpwidgets.phases.frame_noise import SMALLEST_VARIANCE_RAD2, best_mixture, helmert_contrasts
 
+# With this many kernel phases the covariances are slow to compute, so fewer sets are sampled.
+MANY_KERNEL_PHASES = 300
+_N_SETS_FOR_PRIOR = 3
+
+# White noise is added to a covariance, as a fraction of its mean variance, so that no direction is
+# free of error. The pixels' noise is a model, and gets a real floor.
+_MODEL_FLOOR = 1e-3
+# Stated errors may differ a thousandfold between channels, and a real floor would swamp the best.
+_STATED_FLOOR = 1e-12
+
+# The cost of a fit grows with the columns of the factor that the target's sets share.
 _MOST_SHARED_COLUMNS = 700
+_MOST_SHARED_PATTERNS = 16
+_NEGLIGIBLE_PATTERN = 1e-9  # of the largest variance
 
 
 @dataclass(frozen=True, eq=False)
 class SetNoise:
-    """The noise of several sets: one frame of set j has the covariance ``scales[j] * shape``."""
+    """The noise of several sets: one frame of set j has the covariance ``scales[j] * shape``.
+
+    Attributes
+    ----------
+    sets : sequence of ImageSet
+        The sets that were pooled.
+    shape : ndarray, shape (n_kernel, n_kernel)
+        The covariance that they have in common, with a mean variance of about 1.
+    scales : ndarray, shape (n_sets,)
+        The variance of one frame of each set, in rad².
+    """
 
     sets: Sequence[ImageSet]
     shape: np.ndarray
@@ -31,66 +50,123 @@ class SetNoise:
 
     @property
     def mean_scales(self) -> np.ndarray:
-        """The same for the mean of each set."""
+        """The `scales` of each set's mean."""
         return self.scales / [each.n_frames for each in self.sets]
 
     def of_mean(self, index: int) -> np.ndarray:
-        """Return the covariance of one set's mean."""
-        each, pooled = self.sets[index], self.scales[index] * self.shape
-        if each.n_frames == 1 and each.stated_rad2 is not None:
-            floor = 1e-12 if each._is_averaged else 1e-3
-            return each.stated_rad2 + floor * np.trace(pooled) / len(pooled) * np.eye(len(pooled))
-        return pooled / each.n_frames
-
-
-def _prior_shape(sets: Sequence[ImageSet]) -> np.ndarray:
-    """Return the pixels' noise in a few of the sets, with a mean variance of 1."""
-    size = sets[0].n_kernel_phases
-    stated = [each.stated_rad2 for each in sets[:: len(sets) // 3 + 1][: 3 if size < 300 else 1]]
-    usable = [m / np.trace(m) for m in stated if m is not None and 0 < np.trace(m) < np.inf]
-    return size * np.mean(usable, axis=0) if usable else np.eye(size)
+        """Return the covariance of one set's mean, in rad²."""
+        image_set = self.sets[index]
+        pooled_rad2 = self.scales[index] * self.shape
+        if image_set.n_frames == 1 and image_set.stated_rad2 is not None:
+            floor = _STATED_FLOOR if image_set._is_averaged else _MODEL_FLOOR
+            n_kernel = len(pooled_rad2)
+            floor_rad2 = floor * np.trace(pooled_rad2) / n_kernel
+            return image_set.stated_rad2 + floor_rad2 * np.eye(n_kernel)
+        return pooled_rad2 / image_set.n_frames
 
 
 def set_noise(sets: Sequence[ImageSet]) -> SetNoise:
     """Pool the scatter within the sets into one shape, and find each set's scale."""
-    size, prior = sets[0].n_kernel_phases, _prior_shape(sets)
-    shape, scales = (prior + 1e-3 * np.eye(size)) / 1.001, np.zeros(len(sets))
-    stated_by_all = [each.stated_rad2 for each in sets if each._is_averaged]
-    if len(known := [m for m in stated_by_all if m is not None]) == len(sets):
-        # Stated errors may differ a thousandfold between channels, so a floor would swamp the best.
-        shape = size * np.mean([m / np.trace(m) for m in known], axis=0) + 1e-12 * np.eye(size)
-    powers = np.array([np.sum(s.scatter_rad**2) / size / max(s.n_frames - 1, 1) for s in sets])
-    varied = np.flatnonzero(powers > SMALLEST_VARIANCE_RAD2).tolist()
-    if len(varied):
-        rows = [helmert_contrasts(sets[j].scatter_rad) / np.sqrt(powers[j]) for j in varied]
-        shape, misses = best_mixture(np.concatenate(rows), prior)
-        by_set = np.split(misses, np.cumsum([len(part) for part in rows])[:-1])
-        scales[varied] = powers[varied] * [part.mean() for part in by_set]
-    if len(varied) < len(sets):
+    n_kernel = sets[0].n_kernel_phases
+    prior = _prior_shape(sets)
+    scales = np.zeros(len(sets))
+
+    variances_rad2 = np.array([_mean_variance_rad2(each) for each in sets])
+    with_scatter = np.flatnonzero(variances_rad2 > SMALLEST_VARIANCE_RAD2).tolist()
+    if with_scatter:
+        # Independent differences of frames, scaled so that every set counts alike.
+        differences = [
+            helmert_contrasts(sets[j].scatter_rad) / np.sqrt(variances_rad2[j])
+            for j in with_scatter
+        ]
+        shape, left_out_chi2 = best_mixture(np.concatenate(differences), prior)
+        ends = np.cumsum([len(rows) for rows in differences])
+        chi2_of_set = [part.mean() for part in np.split(left_out_chi2, ends[:-1])]
+        scales[with_scatter] = variances_rad2[with_scatter] * chi2_of_set
+    else:
+        shape = _shape_without_scatter(sets, prior)
+
+    if len(with_scatter) < len(sets):
         inverse = np.linalg.inv(shape)
         for index in np.flatnonzero(scales == 0).tolist():
-            if (stated := sets[index].stated_rad2) is None:
+            stated_rad2 = sets[index].stated_rad2
+            if stated_rad2 is None:
                 raise InputError(
                     f"{sets[index].name}: It has no errors, and no frames that differ from which "
                     "to measure them. Give a file with errors or with several frames."
                 )
-            scales[index] = max(np.vdot(inverse, stated) / size, SMALLEST_VARIANCE_RAD2)
+            scales[index] = max(np.vdot(inverse, stated_rad2) / n_kernel, SMALLEST_VARIANCE_RAD2)
     return SetNoise(sets, shape, scales)
+
+
+def _mean_variance_rad2(image_set: ImageSet) -> float:
+    """Return the sample variance of a set's frames, averaged over its kernel phases."""
+    sum_of_squares = np.sum(image_set.scatter_rad**2)
+    return sum_of_squares / image_set.n_kernel_phases / max(image_set.n_frames - 1, 1)
+
+
+def _prior_shape(sets: Sequence[ImageSet]) -> np.ndarray:
+    """Return the pixels' noise in a few sets across the night, with a mean variance of 1."""
+    n_kernel = sets[0].n_kernel_phases
+    n_sampled = _N_SETS_FOR_PRIOR if n_kernel < MANY_KERNEL_PHASES else 1
+    step = len(sets) // _N_SETS_FOR_PRIOR + 1
+    shapes = []
+    for each in sets[::step][:n_sampled]:
+        stated_rad2 = each.stated_rad2
+        if stated_rad2 is not None and 0 < np.trace(stated_rad2) < np.inf:
+            shapes.append(stated_rad2 / np.trace(stated_rad2))
+    return n_kernel * np.mean(shapes, axis=0) if shapes else np.eye(n_kernel)
+
+
+def _shape_without_scatter(sets: Sequence[ImageSet], prior: np.ndarray) -> np.ndarray:
+    """Return the shape of the errors that averaged files state, or else that of the `prior`."""
+    n_kernel = len(prior)
+    shapes = []
+    for each in sets:
+        if not each._is_averaged or each.stated_rad2 is None:
+            return (prior + _MODEL_FLOOR * np.eye(n_kernel)) / (1 + _MODEL_FLOOR)
+        shapes.append(each.stated_rad2 / np.trace(each.stated_rad2))
+    return n_kernel * np.mean(shapes, axis=0) + _STATED_FLOOR * np.eye(n_kernel)
 
 
 def share_between_sets(
     between: np.ndarray, factors: Sequence[np.ndarray]
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """Split the covariance ``between[s, t] * factors[s] @ factors[t].T`` into own and shared.
+    """Split the covariance ``between[s, t] * factors[s] @ factors[t].T`` into own and shared parts.
 
-    Return each set's own covariance and the shared factor. To keep the cost in proportion to the
-    number of sets, only the strongest patterns across the sets are shared. The others are all
-    given the largest variance among them, which errs on the safe side.
+    To keep the cost in proportion to the number of sets, only the strongest patterns across the
+    sets are shared. The others are all given the largest variance among them, which errs on the
+    safe side.
+
+    Parameters
+    ----------
+    between : ndarray, shape (n_sets, n_sets)
+        The error's covariance across the sets.
+    factors : sequence of ndarray, shape (n_kept, n_columns)
+        For each set, a square root of the error's covariance across its kernel phases.
+
+    Returns
+    -------
+    own_rad2 : list of ndarray, shape (n_kept, n_kept)
+        The covariance that each set has alone.
+    shared_rad : ndarray, shape (n_sets * n_kept, n_shared)
+        A square root of the rest.
     """
-    variances, patterns = (part[..., ::-1] for part in np.linalg.eigh(between))
-    most = int(np.clip(_MOST_SHARED_COLUMNS // max(factors[0].shape[1], 1), 1, 16))
-    floor = max(variances[min(most, len(variances) - 1)], 0)
-    strong = variances - floor > 1e-9 * variances[0]
-    patterns = patterns[:, strong] * np.sqrt(variances[strong] - floor)
-    shared = np.concatenate([np.kron(row, f) for row, f in zip(patterns, factors, strict=True)])
-    return [floor * factor @ factor.T for factor in factors], shared
+    variances, patterns = np.linalg.eigh(between)
+    variances = variances[::-1]  # the strongest first
+    patterns = patterns[:, ::-1]
+
+    n_columns = max(factors[0].shape[1], 1)
+    n_patterns = int(np.clip(_MOST_SHARED_COLUMNS // n_columns, 1, _MOST_SHARED_PATTERNS))
+    floor = max(variances[min(n_patterns, len(variances) - 1)], 0)
+    is_strong = variances - floor > _NEGLIGIBLE_PATTERN * variances[0]
+    patterns = patterns[:, is_strong] * np.sqrt(variances[is_strong] - floor)
+
+    own_rad2 = [floor * factor @ factor.T for factor in factors]
+    shared_rad = [np.kron(row, factor) for row, factor in zip(patterns, factors, strict=True)]
+    return own_rad2, np.concatenate(shared_rad)
+
+
+def variance_along(rows: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Return the diagonal of ``rows @ covariance @ rows.T``, without forming the rest."""
+    return np.sum(rows @ covariance * rows, axis=1)

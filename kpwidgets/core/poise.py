@@ -13,15 +13,15 @@ from collections.abc import Sequence
 import numpy as np
 
 
-def calibrator_covariance(frames_rad: np.ndarray, centred: bool = True) -> np.ndarray:
+def calibrator_covariance(frames_rad: np.ndarray, ddof: int = 0) -> np.ndarray:
     """Return X·Xᵀ over the number of frames, where X holds all the calibrators' frames.
 
     Parameters
     ----------
     frames_rad : ndarray, shape (n_frames, n_kernel)
-        Xᵀ, the kernel phases x_k of each frame.
-    centred : bool
-        Whether to subtract the mean frame first, which gives the sample covariance.
+        Xᵀ, the kernel phases x_k of each frame. Nothing is subtracted from them here.
+    ddof : int
+        1 if their mean has been subtracted, which gives the sample covariance.
 
     Returns
     -------
@@ -30,13 +30,10 @@ def calibrator_covariance(frames_rad: np.ndarray, centred: bool = True) -> np.nd
 
     Examples
     --------
-    >>> calibrator_covariance(np.array([[1.0], [3.0]]), centred=False)
+    >>> calibrator_covariance(np.array([[1.0], [3.0]]))
     array([[5.]])
     """
-    if not centred:
-        return frames_rad.T @ frames_rad / len(frames_rad)
-    about_mean_rad = frames_rad - frames_rad.mean(axis=0)
-    return about_mean_rad.T @ about_mean_rad / max(len(frames_rad) - 1, 1)
+    return frames_rad.T @ frames_rad / max(len(frames_rad) - ddof, 1)
 
 
 def calibrator_modes(covariance_rad2: np.ndarray) -> np.ndarray:
@@ -164,7 +161,8 @@ def poise_calibration(
     array([0., 0.])
     """
     frames_rad = np.concatenate(calibrators_rad)
-    covariance_rad2 = calibrator_covariance(frames_rad, centred)
+    static_rad = frames_rad.mean(axis=0) if centred else 0.0
+    covariance_rad2 = calibrator_covariance(frames_rad - static_rad, ddof=1 if centred else 0)
     modes = calibrator_modes(covariance_rad2)
 
     total_rad2 = np.diag(modes @ covariance_rad2 @ modes.T)
@@ -173,7 +171,6 @@ def poise_calibration(
     delta2_rad2 = systematic_variance(total_rad2, within_rad2)
     kept = ~is_rejected(delta2_rad2, within_rad2, beta)
 
-    static_rad = frames_rad.mean(axis=0) if centred else 0.0
     restricted_rad = [(each - static_rad) @ modes[kept].T for each in targets_rad]
     values_rad = np.array([each.mean(axis=0) for each in restricted_rad])
     variance_rad2 = np.array([target_variance(each, delta2_rad2[kept]) for each in restricted_rad])
