@@ -1,6 +1,6 @@
 """Errors from the scatter between epochs or image sets, whatever the stated errors say."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -9,7 +9,8 @@ import numpy as np
 from kpwidgets.base.errors import InputError, check_count, make_rng, warn
 from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.result import Result, plain
-from kpwidgets.calibration.calibrate import Recalibration
+from kpwidgets.calibration.calibrate import Recalibration, data_and_recalibration
+from kpwidgets.extraction.image_set import ImageSet
 from kpwidgets.fitting.companions import CompanionFit, describe, fit_companions
 from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.fitting.least_squares import Variants, refine_each
@@ -18,8 +19,13 @@ from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import Companion, as_parameters
 
 MAX_DRAWS = 100_000
-_FEW_EPOCHS = 8
-_DRAWS_AT_ONCE = 100
+_MIN_DRAWS = 20
+_DRAWS_AT_ONCE = 100  # fitted together, as one batch
+# With fewer epochs or calibrator sets than the first, there is nothing to resample. With about
+# the second or fewer, their scatter is itself so uncertain that the result gets a warning.
+_MIN_RESAMPLED = 3
+_FEW_RESAMPLED = 8
+_ONE_SIGMA_PERCENTILES = (15.865, 84.135)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,10 +34,18 @@ class Bootstrap(Result):
 
     Attributes
     ----------
+    label : str
+        The name of the data.
+    simulated : bool
+        Whether the data is simulated.
     companions : tuple of Companion
         The fit's, with half the central 68% of the draws as their errors.
     draws : ndarray, shape (n_draws, n_companions, 3)
         Separation, position angle (running on past 0° and 360°) and dmag.
+    n_epochs : int
+        The number of epochs or target sets that were resampled.
+    notes : tuple of str
+        Warnings about the errors.
     """
 
     label: str
@@ -42,43 +56,37 @@ class Bootstrap(Result):
     notes: tuple[str, ...]
 
     def summary(self) -> str:
+        """Describe the result in a line.
+
+        Returns
+        -------
+        str
+            The companions with their resampled errors.
+        """
         return (
             f"{self.label}: {'; '.join(map(describe, self.companions))}. Errors from "
             f"{len(self.draws)} resamplings of {self.n_epochs} epochs or sets."
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the result as plain values.
+
+        Returns
+        -------
+        dict
+            The attributes, with the number of draws in place of the draws.
+        """
         about = {name: getattr(self, name) for name in ("label", "simulated", "n_epochs", "notes")}
         companions = [asdict(companion) for companion in self.companions]
         return plain({"companions": companions, "n_draws": len(self.draws), **about})
 
     def _columns(self) -> dict[str, Any]:
         names = ("sep_mas", "sep_err_mas", "pa_deg", "pa_err_deg", "dmag", "dmag_err")
-        return {name: [getattr(c, name) for c in self.companions] for name in names}
-
-
-def _set_shifts(
-    again: Recalibration, fit: CompanionFit, times: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Return what drawing all the sets anew does to the whitened data, (n_data, n_draws).
-
-    `times` says how often each target set is drawn. Of the calibrators only what all target sets
-    have in common counts, since the rest is in those sets' own scatter.
-    """
-    night, (n_targets, n_draws) = again.night, times.shape
-    left_rad = night.first.independent(again.solution.values_rad - again.signal_rad(fit))
-    extra = times * n_targets / (n_targets - 1) - 1
-    shifts_rad = (left_rad - left_rad.mean(axis=0))[..., None] * extra[:, None]
-
-    weights, offsets_rad = again.solution.about["weights"].mean(0), night.calibrator_offsets_rad
-    n_sets = len(weights)
-    scatter_rad = (offsets_rad - offsets_rad.mean(axis=0)) * np.sqrt(n_sets / (n_sets - 1))
-    shifts_rad += (weights @ scatter_rad[rng.integers(n_sets, size=(n_draws, n_sets))]).T
-    return again.data._white.whiten([night.first.projection.T @ shifts_rad])
+        return {name: [getattr(each, name) for each in self.companions] for name in names}
 
 
 def bootstrap(
-    data: Any,
+    data: KernelPhases | Sequence[ImageSet],
     fit: CompanionFit | None = None,
     *,
     n_draws: int = 500,
@@ -86,74 +94,147 @@ def bootstrap(
     seed: int | None = 0,
     progress: bool = True,
 ) -> Bootstrap:
-    """Draw the epochs or image sets anew, with replacement, and fit each draw from `fit`.
+    """Resample the epochs or image sets with replacement, and fit each draw, starting from `fit`.
 
     The stated errors only weight the data. The channels of one epoch are drawn together.
 
     Parameters
     ----------
-    data : KernelPhases, or image sets
-        Image sets are calibrated first, and their calibrators are drawn anew too.
+    data : KernelPhases or sequence of ImageSet
+        With three epochs or target sets at least. Image sets are calibrated first, and their
+        calibrators are resampled too.
     fit : CompanionFit, optional
         By default a blind fit of one companion.
+    n_draws : int, default 500
+        How many times to resample.
     calibration : dict, optional
-        Options of `calibrate`, for image sets.
+        Arguments of `calibrate`, for image sets.
+    seed : int or None, default 0
+        For the draws.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Bootstrap
+        The fit's companions, with errors from the scatter of the draws.
+
+    Examples
+    --------
+    >>> import kpwidgets as kp
+    >>> sets = kp.datasets.simulated_sets()
+    >>> kp.bootstrap(sets, n_draws=50, progress=False).draws.shape
+    (50, 1, 3)
     """
-    again = None
-    if isinstance(data, list | tuple) and data and not isinstance(data[0], KernelPhases):
-        again = Recalibration(data, calibration or {})
-        data = again.data
-    white, rng = check_data(data), make_rng(seed)
-    n_draws = check_count("n_draws", n_draws, 20, MAX_DRAWS)
-    names, numbers = np.unique([s.epoch for s in data.snapshots], return_inverse=True)
-    if (n_epochs := len(names)) < 3:
+    data, recalibration = data_and_recalibration(data, calibration)
+    check_data(data)
+    rng = make_rng(seed)
+    n_draws = check_count("n_draws", n_draws, _MIN_DRAWS, MAX_DRAWS)
+    n_epochs = len({snapshot.epoch for snapshot in data.snapshots})
+    if n_epochs < _MIN_RESAMPLED:
         raise InputError(
-            f"{data.label} has too few epochs or sets, {n_epochs}: a bootstrap needs at least 3. "
-            "Add data, or use kp.sample."
+            f"{data.label} has too few epochs or sets, {n_epochs}: a bootstrap needs at least "
+            f"{_MIN_RESAMPLED}. Add data, or use kp.sample."
         )
-    fit = fit_companions(data) if fit is None else fit
+    if fit is None:
+        fit = fit_companions(data)
     if not isinstance(fit, CompanionFit) or not fit.companions:
         raise InputError("A bootstrap needs a fit with a companion. Run fit_companions first.")
-    epoch_of_row = np.empty(white.n_data, dtype=int)
-    for number, rows in zip(numbers, white.data_rows, strict=True):
-        epoch_of_row[rows] = number
-    draws_calibrators = again is not None and len(again.night.calibrators) > 2
+    if recalibration is not None and len(recalibration.night.calibrators) < _MIN_RESAMPLED:
+        recalibration = None  # only the target's sets are resampled
 
-    field, best, parts = (
-        choose_range(data, fit.min_sep_mas, fit.max_sep_mas),
-        as_parameters(fit),
-        [],
-    )
+    search_range = choose_range(data, fit.min_sep_mas, fit.max_sep_mas)
+    batches = []
     for first in progress_bar(range(0, n_draws, _DRAWS_AT_ONCE), "Resampling", None, progress):
         count = min(_DRAWS_AT_ONCE, n_draws - first)
-        # Drawing one fewer than there are makes up for the scatter that a small sample hides.
-        times = rng.multinomial(n_epochs - 1, np.full(n_epochs, 1 / n_epochs), count).T
-        if again and draws_calibrators:
-            versions = Variants(_set_shifts(again, fit, times[numbers], rng))
-        else:
-            versions = Variants(np.zeros((white.n_data, count)), np.sqrt(times[epoch_of_row]))
-        parts.append(refine_each(white, np.tile(best, (count, 1, 1)), field, versions)[0])
-    draws = np.concatenate(parts)
+        resampled = _resample(data, recalibration, fit, count, rng)
+        starts = np.tile(as_parameters(fit), (count, 1, 1))
+        models, _ = refine_each(data._white, starts, search_range, resampled)
+        batches.append(models)
+    draws = np.concatenate(batches)
 
-    low, high = np.percentile(draws, [15.865, 84.135], axis=0)
+    low, high = np.percentile(draws, _ONE_SIGMA_PERCENTILES, axis=0)
+    errors = ((high - low) / 2).tolist()
     companions = tuple(
-        replace(c, sep_err_mas=sep_mas, pa_err_deg=pa_deg, dmag_err=dmag)
-        for c, (sep_mas, pa_deg, dmag) in zip(
-            fit.companions, ((high - low) / 2).tolist(), strict=True
-        )
+        replace(companion, sep_err_mas=sep_mas, pa_err_deg=pa_deg, dmag_err=dmag)
+        for companion, (sep_mas, pa_deg, dmag) in zip(fit.companions, errors, strict=True)
     )
-    is_shared = any(block.shared_rad is not None for block in data.blocks)
-    n_calibrators = len(again.night.calibrators) if again and draws_calibrators else np.inf
-    doubts = {
-        f"{n_calibrators} calibrator sets show too little of their own scatter, so the errors may "
-        "be a quarter too small.": n_calibrators <= _FEW_EPOCHS,
-        f"With only {n_epochs} epochs or sets the errors are themselves uncertain by "
-        f"{(2 * n_epochs - 2) ** -0.5:.0%}.": n_epochs < _FEW_EPOCHS,
-        "The sets share an error of calibration, whose size is taken as stated. To resample it, "
-        "give the image sets, with three calibrator sets or more.": is_shared
-        and not draws_calibrators,
-        "The fit is no detection, so these errors mean little.": not is_detection(fit.false_alarm),
-    }
-    notes = tuple(text for text, applies in doubts.items() if applies)
+    notes = _notes(data, recalibration, fit, n_epochs)
     warn(*notes)
     return Bootstrap(data.label, data.simulated, companions, draws, n_epochs, notes)
+
+
+def _resample(
+    data: KernelPhases,
+    recalibration: Recalibration | None,
+    fit: CompanionFit,
+    n_draws: int,
+    rng: np.random.Generator,
+) -> Variants:
+    """Draw the epochs anew, and the calibrators too if there is a `recalibration`."""
+    white = data._white
+    epochs, epoch_of_snapshot = np.unique([s.epoch for s in data.snapshots], return_inverse=True)
+    n_epochs = len(epochs)
+    # Drawing one fewer than there are makes up for the scatter that a small sample hides.
+    times_drawn = rng.multinomial(n_epochs - 1, np.full(n_epochs, 1 / n_epochs), n_draws).T
+    if recalibration is not None:
+        return Variants(_shifts_of_sets(recalibration, fit, times_drawn[epoch_of_snapshot], rng))
+
+    # An epoch that is drawn twice counts twice in χ².
+    epoch_of_row = np.empty(white.n_data, dtype=int)
+    for epoch, rows in zip(epoch_of_snapshot, white.data_rows, strict=True):
+        epoch_of_row[rows] = epoch
+    return Variants(np.zeros((white.n_data, n_draws)), np.sqrt(times_drawn[epoch_of_row]))
+
+
+def _shifts_of_sets(
+    recalibration: Recalibration,
+    fit: CompanionFit,
+    times_drawn: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return what drawing all the sets anew does to the whitened data, shape (n_data, n_draws).
+
+    `times_drawn` says how often each target set is in each draw. Of the calibrators only what all
+    target sets have in common counts, since the rest is in those sets' own scatter.
+    """
+    night = recalibration.night
+    solution = recalibration.solution
+    n_targets, n_draws = times_drawn.shape
+    residuals_rad = night.first.independent(solution.values_rad - recalibration.signal_rad(fit))
+    extra_weight = times_drawn * n_targets / (n_targets - 1) - 1
+    shifts_rad = (residuals_rad - residuals_rad.mean(axis=0))[..., None] * extra_weight[:, None]
+
+    weights = solution.about["weights"].mean(axis=0)
+    offsets_rad = night.calibrator_offsets_rad
+    n_sets = len(weights)
+    scatter_rad = (offsets_rad - offsets_rad.mean(axis=0)) * np.sqrt(n_sets / (n_sets - 1))
+    drawn = rng.integers(n_sets, size=(n_draws, n_sets))
+    shifts_rad += (weights @ scatter_rad[drawn]).T
+    return recalibration.data._white.whiten([night.first.projection.T @ shifts_rad])
+
+
+def _notes(
+    data: KernelPhases, recalibration: Recalibration | None, fit: CompanionFit, n_epochs: int
+) -> tuple[str, ...]:
+    """Return the warnings about resampled errors."""
+    notes = []
+    if recalibration is not None and len(recalibration.night.calibrators) <= _FEW_RESAMPLED:
+        notes.append(
+            f"{len(recalibration.night.calibrators)} calibrator sets show too little of their own "
+            "scatter, so the errors may be a quarter too small."
+        )
+    if n_epochs < _FEW_RESAMPLED:
+        relative_error = (2 * n_epochs - 2) ** -0.5  # of a sample's standard deviation
+        notes.append(
+            f"With only {n_epochs} epochs or sets the errors are themselves uncertain by "
+            f"{relative_error:.0%}."
+        )
+    if recalibration is None and any(block.shared_rad is not None for block in data.blocks):
+        notes.append(
+            "The sets share an error of calibration, whose size is taken as stated. To resample "
+            "it, give the image sets, with three calibrator sets or more."
+        )
+    if not is_detection(fit.false_alarm):
+        notes.append("The fit is no detection, so these errors mean little.")
+    return tuple(notes)

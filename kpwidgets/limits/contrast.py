@@ -1,29 +1,30 @@
-"""Contrast limits (Ireland 2013, section 3.1)."""
+"""`contrast_curve`: contrast limits by any of three methods (Ireland 2013, section 3.1)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
 from kpwidgets.base.errors import InputError, check_choice, check_positive, warn
+from kpwidgets.calibration.calibrate import data_and_recalibration
+from kpwidgets.extraction.image_set import ImageSet
 from kpwidgets.fitting.search_range import choose_range
 from kpwidgets.limits.curve import ContrastCurve
 from kpwidgets.limits.injection import injection_curve
-from kpwidgets.limits.sensitivity import (
-    Sensitivity,
-)
+from kpwidgets.limits.sensitivity import Sensitivity
 from kpwidgets.phases.kernel_phases import KernelPhases
+from kpwidgets.phases.point_sources import CompanionsLike
 
 METHODS = ("sigma", "ratio", "injection")
 
 
 def contrast_curve(
-    data: Any,
+    data: KernelPhases | Sequence[ImageSet],
     sigma: float = 5.0,
     *,
     method: str = "sigma",
     min_sep_mas: float | None = None,
     max_sep_mas: float | None = None,
-    subtract: Any = None,
+    subtract: CompanionsLike = None,
     scale_errors: bool = True,
     false_alarm: float = 0.01,
     completeness: float = 0.9,
@@ -33,50 +34,77 @@ def contrast_curve(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> ContrastCurve:
-    """Return the faintest companion detectable at each position.
+    """Return the faintest companion that is detectable at each position.
 
     Parameters
     ----------
-    data : KernelPhases, or image sets
-        Image sets are calibrated first, and an injection then goes in before the calibration, so
-        that the limit pays for what the calibration takes away.
-    sigma : float
-        The threshold of the first two methods.
-    method : "sigma", "ratio" or "injection"
-        `sigma` times the paper's σ_c; the χ²-ratio limit of Absil et al. 2011; or the brightness
-        at which a blind search recovers a share `completeness` of injected companions, with a
-        false alarm over the whole range under `false_alarm`.
+    data : KernelPhases or sequence of ImageSet
+        Image sets are calibrated first. An injection then goes in before the calibration, so that
+        the limit pays for the signal that the calibration removes.
+    sigma : float, default 5.0
+        The threshold of the methods "sigma" and "ratio".
+    method : {"sigma", "ratio", "injection"}, default "sigma"
+        "sigma" gives `sigma` times the paper's σ_c. "ratio" gives the χ²-ratio limit of Absil et
+        al. 2011. "injection" gives the brightness at which a blind search recovers a fraction
+        `completeness` of injected companions.
     min_sep_mas, max_sep_mas : float, optional
-        As for `fit_companions`.
+        The range of separations, as for `fit_companions`.
     subtract : CompanionFit, Companion or sequence of Companion, optional
-        Known companions to take out first.
-    scale_errors : bool
+        Known companions to subtract first.
+    scale_errors : bool, default True
         Whether to scale the errors up when the reduced χ² exceeds 1, as a fit does.
+    false_alarm : float, default 0.01
+        An injected companion is recovered if its false alarm over the whole range is under this.
+    completeness : float, default 0.9
+        The fraction of injected companions that must be recovered.
     n_trials : int, optional
-        The number of injections: by default 400 to 2,400, or 240 before a calibration.
+        The number of injections. By default it is 400 to 2,400, or 240 before a calibration.
     calibration : dict, optional
-        Options of `calibrate`, for image sets.
-    executor : concurrent.futures.Executor, optional
+        Arguments of `calibrate`, for image sets.
+    seed : int or None, default 0
         For the injections.
+    executor : concurrent.futures.Executor, optional
+        Runs the injections in parallel, with the same result.
+    progress : bool, default True
+        Whether to show a progress bar during the injections.
+
+    Returns
+    -------
+    ContrastCurve
+        The limit as Δmag, at each separation and on a map.
+
+    Examples
+    --------
+    Subtract the companion of a simulated binary, and find the 5σ limit on another.
+
+    >>> import kpwidgets as kp
+    >>> data = kp.datasets.simulated_binary()
+    >>> curve = kp.contrast_curve(data, subtract=kp.fit_companions(data))
+    >>> round(float(curve.dmag.max()), 1)
+    6.2
     """
     check_choice("method", method, METHODS)
     check_positive("sigma", sigma)
-    recalibration = None
-    if isinstance(data, list | tuple) and data and not isinstance(data[0], KernelPhases):
-        from kpwidgets.calibration.calibrate import Recalibration
-
-        recalibration = Recalibration(data, calibration or {})
-        data = recalibration.data
-    elif calibration:
+    data, recalibration = data_and_recalibration(data, calibration)
+    if calibration and recalibration is None:
         raise InputError("calibration applies to image sets. Give what kp.extract returns.")
-    field = choose_range(data, min_sep_mas, max_sep_mas)
-    sensitivity = Sensitivity(data, field, subtract, scale_errors)
-    if method == "injection":
-        options = {"n_trials": n_trials, "seed": seed, "executor": executor, "progress": progress}
-        curve = injection_curve(
-            sensitivity, false_alarm, completeness, recalibration=recalibration, **options
-        )
+
+    search_range = choose_range(data, min_sep_mas, max_sep_mas)
+    sensitivity = Sensitivity(data, search_range, subtract, scale_errors)
+    if method == "sigma":
+        curve = sensitivity.curve(sigma)
+    elif method == "ratio":
+        curve = sensitivity.ratio_curve(sigma)
     else:
-        curve = sensitivity.curve(sigma) if method == "sigma" else sensitivity.ratio_curve(sigma)
+        curve = injection_curve(
+            sensitivity,
+            false_alarm,
+            completeness,
+            recalibration=recalibration,
+            n_trials=n_trials,
+            seed=seed,
+            executor=executor,
+            progress=progress,
+        )
     warn(*curve.notes)
     return curve

@@ -16,20 +16,30 @@ class ContrastCurve(Result):
 
     Attributes
     ----------
+    label : str
+        The name of the data.
+    simulated : bool
+        Whether the data is simulated.
     sep_mas, pa_deg : ndarray
         The axes of the map.
     dmag_map : ndarray, shape (len(sep_mas), len(pa_deg))
         The limit at each position.
+    sigma : float
+        The threshold. For injection it is the Gaussian equivalent of `false_alarm`.
     meaning : str
         What the limit stands for, in words.
     error_scale : float
         The factor applied to the stated errors.
     subtracted : tuple of Companion
+        The companions that were subtracted first.
     resolution_mas : float
         λ/B of the data.
-    method : "sigma", "ratio" or "injection"
+    notes : tuple of str
+        Warnings about the limit.
+    method : {"sigma", "ratio", "injection"}
+        How the limit was found.
     false_alarm, completeness : float or None
-        For injection. `sigma` is then the Gaussian equivalent of `false_alarm`.
+        What an injected companion had to reach, and how often. They are None for other methods.
     """
 
     label: str
@@ -64,19 +74,39 @@ class ContrastCurve(Result):
         return np.percentile(self.dmag_map, 84, axis=1)
 
     def on_sky(self, n_pixels: int = 201) -> tuple[np.ndarray, np.ndarray]:
-        """Return an axis in mas and the map on that square grid, [north, east], NaN outside."""
+        """Resample the map on to a square grid.
+
+        Parameters
+        ----------
+        n_pixels : int, default 201
+            The number of pixels along each side.
+
+        Returns
+        -------
+        axis_mas : ndarray, shape (n_pixels,)
+            The offset of each row and column from the star.
+        dmag : ndarray, shape (n_pixels, n_pixels)
+            The limit, indexed [north, east]. It is NaN outside the range of separations.
+        """
         from scipy.ndimage import map_coordinates  # slow to import, and only plots need it
 
         axis_mas = np.linspace(-self.sep_mas[-1], self.sep_mas[-1], n_pixels)
         sep_mas, pa_deg = sep_and_pa(np.stack(np.meshgrid(axis_mas, axis_mas), axis=-1))
         ring = np.interp(sep_mas, self.sep_mas, np.arange(len(self.sep_mas)))
         spoke = pa_deg / 360 * len(self.pa_deg)
-        closed = np.hstack([self.dmag_map, self.dmag_map[:, :1]])
+        closed = np.hstack([self.dmag_map, self.dmag_map[:, :1]])  # 360° is 0° again
         image = map_coordinates(closed, [ring, spoke], order=1, mode="nearest")
         inside = (sep_mas >= self.sep_mas[0]) & (sep_mas <= self.sep_mas[-1])
         return axis_mas, np.where(inside, image, np.nan)
 
     def summary(self) -> str:
+        """Describe the limit in a line.
+
+        Returns
+        -------
+        str
+            Its deepest point, its meaning and the scaling of the errors.
+        """
         dmag = self.dmag
         after = f" after subtracting {len(self.subtracted)} companion(s)" if self.subtracted else ""
         return (
@@ -86,12 +116,21 @@ class ContrastCurve(Result):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        names = "label simulated sigma meaning error_scale resolution_mas notes"
-        names += " method false_alarm completeness"
+        """Return the result as plain values.
+
+        Returns
+        -------
+        dict
+            The curve and its settings, without the map.
+        """
+        names = (
+            *("label", "simulated", "sigma", "meaning", "error_scale", "resolution_mas", "notes"),
+            *("method", "false_alarm", "completeness"),
+        )
         return plain(
             {
                 **self._columns(),
-                **{name: getattr(self, name) for name in names.split()},
+                **{name: getattr(self, name) for name in names},
                 "subtracted": [asdict(companion) for companion in self.subtracted],
             }
         )

@@ -20,7 +20,7 @@ def search(path, max_sep_mas):
 
 
 def limits(path, max_sep_mas, n_steps, sigma):
-    from kpwidgets.limits.sensitivity import ratio_limits
+    from kpwidgets.limits.chi2_ratio import ratio_limits
     from kpwidgets.phases.point_sources import Scene
 
     data, axis_mas = kp.read(path), np.linspace(-max_sep_mas, max_sep_mas, n_steps)

@@ -1,0 +1,154 @@
+"""Inject companions, into fresh noise or before the calibration, and see if a search finds them.
+
+A source is a row of separation in mas, position angle in degrees and Δmag.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kpwidgets.base.errors import collect_warnings
+from kpwidgets.base.sky import dmag_of, offsets_mas, sep_and_pa
+from kpwidgets.calibration.calibrate import Recalibration
+from kpwidgets.fitting.companions import fit_companions
+from kpwidgets.fitting.detection_map import Scan, highest_points
+from kpwidgets.fitting.least_squares import Variants, refine_each
+from kpwidgets.fitting.search_range import SearchRange
+from kpwidgets.limits.sensitivity import Sensitivity, flux_errors, unabsorbed_signals
+from kpwidgets.phases.kernel_phases import KernelPhases
+from kpwidgets.phases.point_sources import (
+    Companion,
+    Scene,
+    as_parameters,
+    model_phases,
+    phases_and_slopes,
+)
+from kpwidgets.phases.whitening import column_dot
+
+# Two positions are aliases, which the data cannot tell apart, if their signals correlate this well.
+_ALIAS_CORRELATION = 0.97
+# A fit starts from a peak's flux ratio within these bounds: above 0, and below the star's.
+_START_FLUX_RATIOS = (1e-9, 0.9)
+
+
+class Batch(NamedTuple):
+    """One job for a worker: sources of shape (n, 3), and a seed for their noise."""
+
+    sources: np.ndarray
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class BlindSearch:
+    """A blind search for one more source, on many versions of the data at once.
+
+    Attributes
+    ----------
+    scene, search_range, scanned
+        As in a `Sensitivity`.
+    absorbed : ndarray or None
+        Orthonormal columns that span what a new fit of the known companions can take up.
+    """
+
+    scene: Scene
+    search_range: SearchRange
+    scanned: Scan
+    absorbed: np.ndarray | None
+
+    @classmethod
+    def of(cls, sensitivity: Sensitivity) -> "BlindSearch":
+        """Return the search on the data and range of `sensitivity`."""
+        scene = sensitivity.scene
+        absorbed = None
+        if len(scene.known):
+            _, slopes = phases_and_slopes(scene.white, scene.known[None])
+            absorbed, _ = np.linalg.qr(scene.white.project(slopes.reshape(scene.white.n_uv, -1)))
+        return cls(scene, sensitivity.search_range, sensitivity.scanned, absorbed)
+
+    def flux_errors(self, offsets: np.ndarray) -> np.ndarray:
+        """Return σ_c at `offsets`, shape (..., 2), with the known companions free."""
+        return flux_errors(self.scene, self.search_range, offsets, self.absorbed)
+
+    def highest_peaks(self, residuals: np.ndarray) -> np.ndarray:
+        """Return the best source on the map of each column of `residuals`."""
+        scanned = self.scanned
+        where, height = highest_points(self.scene, scanned, residuals)
+        dmag = dmag_of(np.clip(height / scanned.strength[where], *_START_FLUX_RATIOS))
+        return np.column_stack([*sep_and_pa(scanned.offsets[where]), dmag])
+
+    def refit(self, sources: np.ndarray, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Fit each source to the data plus its column of `shifts`. Return the sources and χ²."""
+        starts = self.with_known(sources)
+        models, chi2 = refine_each(self.scene.white, starts, self.search_range, Variants(shifts))
+        return models[:, -1], chi2
+
+    def with_known(self, sources: np.ndarray) -> np.ndarray:
+        """Return a model for each source: the known companions, and then that source."""
+        known = np.tile(self.scene.known, (len(sources), 1, 1))
+        return np.concatenate([known, sources[:, None]], axis=1)
+
+    def are_same(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return whether pairs of sources are within λ/2B of each other, or are aliases."""
+        first_mas = offsets_mas(first[:, 0], first[:, 1])
+        second_mas = offsets_mas(second[:, 0], second[:, 1])
+        is_near = np.hypot(*(first_mas - second_mas).T) < self.search_range.resolution_mas / 2
+
+        one = self._signals(first_mas)
+        other = self._signals(second_mas)
+        norms = np.sqrt(column_dot(one, one) * column_dot(other, other))
+        return is_near | (column_dot(one, other) > _ALIAS_CORRELATION * norms)
+
+    def _signals(self, offsets: np.ndarray) -> np.ndarray:
+        positions = offsets.astype(self.search_range.precision)
+        return unabsorbed_signals(self.scene, positions, self.absorbed)
+
+
+def recovered_in_noise(
+    search: BlindSearch, error_scale: float, chi2_ratio: float, batch: Batch
+) -> np.ndarray:
+    """Give each source fresh noise. Return whether it is the best fit, and passes `chi2_ratio`."""
+    sources = batch.sources
+    white = search.scene.white
+    noise = np.random.default_rng(batch.seed).standard_normal((white.n_data, len(sources)))
+    # What must be added to the whitened data to make it the injected model plus that noise.
+    shifts = error_scale * noise - white.residuals(model_phases(white, search.with_known(sources)))
+
+    residuals_without = search.scene.residuals[:, None] + shifts
+    if search.absorbed is not None:
+        residuals_without -= search.absorbed @ (search.absorbed.T @ residuals_without)
+    fitted, chi2 = search.refit(sources, shifts)
+    is_significant = column_dot(residuals_without, residuals_without) > chi2_ratio * chi2
+    recovered = is_significant & search.are_same(sources, fitted)
+
+    # That fit started at the truth. Where the map peaks elsewhere, the truth must also fit better.
+    peaks = search.highest_peaks(residuals_without)
+    contested = np.flatnonzero(recovered & ~search.are_same(sources, peaks))
+    if len(contested):
+        other_minima, other_chi2 = search.refit(peaks[contested], shifts[:, contested])
+        is_same = search.are_same(sources[contested], other_minima)
+        recovered[contested] = is_same | (other_chi2 > chi2[contested])
+    return recovered
+
+
+def recovered_after_calibration(
+    search: BlindSearch, recalibration: Recalibration, false_alarm: float, batch: Batch
+) -> np.ndarray:
+    """Add each source to the target's sets, calibrate and search. Return whether it is found."""
+    known_rad = recalibration.signal_rad([Companion(*row) for row in search.scene.known.tolist()])
+    found = []
+    is_significant = []
+    for source in batch.sources.tolist():
+        injected_rad = recalibration.signal_rad(Companion(*source))
+        solution = recalibration.with_added(injected_rad - known_rad)
+        with collect_warnings():
+            fit = fit_companions(
+                KernelPhases((solution.block(),)),
+                min_sep_mas=search.search_range.min_sep_mas,
+                max_sep_mas=search.search_range.max_sep_mas,
+            )
+        # The optimised weights make a later fit overstate its significance; theirs is the fair one.
+        fair_false_alarm = max(fit.false_alarm, solution.about.get("false_alarm", 0))
+        is_significant.append(fair_false_alarm < false_alarm)
+        found.append(as_parameters(fit)[0])
+    return np.array(is_significant) & search.are_same(batch.sources, np.array(found))
