@@ -50,7 +50,7 @@ def _triangle(name: str, values: ArrayLike) -> np.ndarray:
     if len(shape) < 2 or shape[-2] != 3 or not shape[-1]:
         raise InputError(
             f"{name} must have shape (..., 3, n): apertures A, B and C, each at the same n "
-            f"places or times; got shape {shape}."
+            f"positions or times; got shape {shape}."
         )
     return check_array(name, values, (None,) * len(shape))
 
@@ -435,10 +435,12 @@ def photon_error_rad(
     ----------
     n_holes : int
         N_h.
-    n_photons, n_background : float
-        The photons from the star, and from the background, in the interferogram.
+    n_photons : float
+        N_p, the photons from the star in the interferogram.
     visibility : float
         V, against a perfect interferogram of a point source.
+    n_background : float
+        N_b, the photons from the background there.
     n_pixels : float
         How many pixels are read, over all frames.
     read_noise : float

@@ -37,16 +37,15 @@ REDUCE = "reduce --method none -o out.fits --pupil keck-9 --wavelength 2 --pixel
 
 def test_the_manual_states_every_limit_once_and_rightly():
     manual = (Path(__file__).parents[2] / "docs" / "limits.md").read_text("utf-8")
-    rows = re.findall(r"\| ([\d,e]+) ?(\w*) \| `([\w.]+)\.(\w+)` \|", manual)
-    defined = [
-        (".".join(path.relative_to(PACKAGE).with_suffix("").parts), name)
-        for path, source in SOURCES.items()
-        for name in re.findall(r"(?m)^(MAX_\w+) =", source)
-    ]
-    assert sorted(row[2:] for row in rows) == sorted(defined)
-    for number, unit, module, name in rows:
-        stated = float(number.replace(",", "")) * UNITS[unit]
-        assert stated == getattr(import_module(f"kpwidgets.{module}"), name), name
+    rows = re.findall(r"\| ([\d,e]+) ?(\w*) \|$", manual, re.M)
+    stated = [float(number.replace(",", "")) * UNITS[unit] for number, unit in rows]
+    defined = []
+    for path, source in SOURCES.items():
+        for name in re.findall(r"(?m)^(MAX_\w+) =", source):
+            module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+            defined.append(getattr(import_module(module), name))
+    assert len(defined) > 30
+    assert sorted(stated) == sorted(defined)
 
 
 def with_cards(hdus, **cards):

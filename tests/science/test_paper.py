@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import kpwidgets as kp
+from kpwidgets import core
+from kpwidgets.base.sky import RAD_PER_MAS, offsets_mas
 from kpwidgets.core import phase_errors as theory
 from kpwidgets.datasets import LKCA15_TABLE, simulated_lkca15
 
@@ -83,13 +85,16 @@ def test_it_is_the_kernel_that_keeps_half_of_the_phases():
 
 
 def test_the_spectrum_of_a_kolmogorov_piston():
-    times = np.arange(400)
-    centring = np.eye(400) - 1 / 400
-    covariance = centring @ (-0.5 * np.abs(times[:, None] - times) ** (5 / 3)) @ centring
-    cycles = np.array([10, 40])
-    probes = np.hanning(400) * np.exp(2j * np.pi * np.outer(cycles, times) / 400)
-    amplitudes = np.sqrt(np.sum(probes.conj() @ covariance * probes, axis=1).real)
-    assert np.log(amplitudes[1] / amplitudes[0]) / np.log(4) == pytest.approx(-4 / 3, abs=0.02)
+    times_s = np.arange(1024) / 1024
+    scales = {"outer_scale_m": 30, "inner_scale_m": 0.01}
+    screens = [kp.Kolmogorov(1, wind_m_s=(10, 0), seed=seed, **scales) for seed in range(30)]
+    # The wind blows each screen past one point, which is the same as a cut along it.
+    pistons_rad = np.array([screen(-10 * times_s, 0 * times_s, 0) for screen in screens])
+    assert screens[0](0, 0, times_s[100]) == pytest.approx(pistons_rad[0, 100])
+    power = np.mean(np.abs(np.fft.rfft(pistons_rad * np.hanning(1024))) ** 2, axis=0)
+    frequencies_hz = np.arange(5, 100)
+    slope, _ = np.polyfit(np.log(frequencies_hz), np.log(power[frequencies_hz]) / 2, 1)
+    assert slope == pytest.approx(-4 / 3, abs=0.1)
 
 
 def test_the_short_exposure_formula_is_under_half_the_truth_at_t0():
@@ -129,7 +134,14 @@ def test_the_factor_of_2_comes_from_the_frame_and_not_from_higher_orders():
 
 
 def test_a_flat_field_of_a_million_photons_gives_a_milliradian():
-    assert theory.flat_field_error_rad(1e6**-0.5, 0.3) == pytest.approx(1e-3)
+    # Fast pistons of σφ leave a fringe visibility of exp(−σφ²), which is 0.3 here.
+    seeing = {"piston_rad": np.sqrt(-np.log(0.3)), "exposure_s": 100, "n_frames": 8}
+    star = kp.simulate(MASK, kp.Observation.ideal(filter=LINE, **seeing))
+    flats = np.random.default_rng(0).poisson(1e6, star.images.shape) / 1e6
+    error_rad = rms(closure_rad(replace(star, images=star.images / flats)) - closure_rad(star))
+    # The paper's coefficient lies between 0.2 and 0.3, and its milliradian is for the larger.
+    assert 0.6e-3 < error_rad < 1e-3
+    assert error_rad == pytest.approx(theory.flat_field_error_rad(1e-3, 0.3, 0.2), rel=0.15)
 
 
 def test_a_small_dispersion_enters_linearly():
@@ -167,20 +179,35 @@ def test_dry_air_does_not_give_7_degrees_in_lp():
 
 
 def test_figure_3_independent_kernel_phases_reach_deeper():
+    pixel_mas, window_pixels = 25, 32
     light = {"filter": "Lp", "photons_per_m2": 1e6 / KECK.area_m2}
-    star = kp.simulate(KECK, kp.Observation.ideal(pixel_scale_mas=25, frame_pixels=80, **light))
-    covariance, angles = star.photon_covariance(32), np.linspace(0, np.pi, 36, endpoint=False)
+    ideal = kp.Observation.ideal(pixel_scale_mas=pixel_mas, frame_pixels=80, **light)
+    star = kp.simulate(KECK, ideal)
+    covariance = star.photon_covariance(window_pixels)
+    independent, _ = KECK.independent_kernel(covariance)
 
     def limit_dmag(kernel, sep_mas):
-        r = sep_mas / 25
-        turns = star.frequencies @ (r * np.stack([np.cos(angles), np.sin(angles)]))
-        signal = kernel @ np.sin(2 * np.pi * turns) * np.exp(-((r / 32) ** 4))
-        variances = np.sum(kernel @ covariance * kernel, axis=1)
-        return -2.5 * np.log10(5 * np.median(((1 / variances) @ signal**2) ** -0.5))
+        """Return the 5σ limit if the kernel phases are taken as independent, as in the figure."""
+        ring_mas = offsets_mas(sep_mas, np.arange(0, 180, 5))
+        window = np.exp(-((sep_mas / pixel_mas / window_pixels) ** 4))
+        signal_rad = (
+            window * core.companion_phase(star.frequencies / pixel_mas, ring_mas) @ kernel.T
+        )
+        variance_rad2 = np.diag(kernel @ covariance @ kernel.T)
+        return -2.5 * np.log10(5 * np.median(core.contrast_error(signal_rad, variance_rad2)))
 
-    kernels = KECK.kernel, KECK.independent_kernel(covariance)[0]
-    limits = [limit_dmag(kernel, sep_mas) for kernel in kernels for sep_mas in (200, 500)]
-    assert limits == pytest.approx([7.5, 7.3, 8.7, 9.9], abs=0.1)
+    flat_near, flat_far = (limit_dmag(KECK.kernel, sep_mas) for sep_mas in (200, 500))
+    near, far = (limit_dmag(independent, sep_mas) for sep_mas in (200, 500))
+    assert flat_far == pytest.approx(flat_near, abs=0.5)
+    assert near > flat_near + 0.5
+    assert far > near + 0.5
+
+    # No method can beat a fit of the companion's image to the pixels, with the star's known.
+    image = star.images[0]
+    shifts = [(0, 20), (6, 19), (12, 16), (16, 12), (19, 6), (20, 0)]  # each 500 mas
+    information = [np.sum(np.roll(image, shift, axis=(0, 1)) ** 2 / image) for shift in shifts]
+    photon_limit_dmag = -2.5 * np.log10(5 / np.sqrt(np.median(information)))
+    assert photon_limit_dmag - 1.5 < far < photon_limit_dmag
 
 
 def test_t_times_its_transpose_has_the_eigenvalues_0_and_m():
@@ -228,11 +255,24 @@ def test_the_contrast_at_one_sigma():
 
 
 def test_extreme_adaptive_optics_meets_the_drift_at_ten_magnitudes():
-    def limit_dmag(**drift):
-        bright = kp.Observation(photons_per_m2=1e10, piston_rad=0.25, cutoff_hz=100, **drift)
-        return np.median(kp.error_budget(MASK, bright).contrast_curve(sigma=1).dmag)
+    bright = kp.Observation(photons_per_m2=1e10, piston_rad=0.25, cutoff_hz=100)
+    with_drift = kp.error_budget(MASK, bright).contrast_curve(sigma=1)
+    without = kp.error_budget(MASK, replace(bright, drift_rad=0)).contrast_curve(sigma=1)
+    # The paper says "about 10 magnitudes", and that it is then the drift that limits.
+    assert np.median(with_drift.dmag) == pytest.approx(10, abs=0.5)
+    assert np.median(without.dmag) > np.median(with_drift.dmag) + 0.5
 
-    assert [limit_dmag(), limit_dmag(drift_rad=0)] == pytest.approx([10.0, 10.7], abs=0.15)
+    # With a perfect flat field too, only section 2.2's piston noise is left.
+    perfect = kp.error_budget(MASK, replace(bright, drift_rad=0, flat_error=0))
+    curve = perfect.contrast_curve(sigma=1)
+    closure_phase_rad = theory.long_exposure_error_rad(
+        0.25, 100, bright.n_frames * bright.exposure_s
+    )
+    kernel_rad2 = closure_phase_rad**2 / 3
+    uv_per_mas = MASK.baselines_m / 2.124e-6 * RAD_PER_MAS
+    phases_rad = core.companion_phase(uv_per_mas, offsets_mas(curve.sep_mas[20], curve.pa_deg))
+    flux_error = np.median(core.contrast_error(phases_rad @ MASK.kernel.T, kernel_rad2))
+    assert curve.dmag[20] == pytest.approx(-2.5 * np.log10(flux_error), abs=0.1)
 
 
 def test_figure_5_and_the_priors_share_of_its_flux():

@@ -30,6 +30,15 @@ def test_ab_dor_c(ab_dor, method):
     assert not ab_dor.notes or "match" not in " ".join(ab_dor.notes)
 
 
+def test_the_papers_own_poise_finds_ab_dor_c_with_errors_that_are_too_small(ab_dor):
+    papers = kp.fit_companions(kp.calibrate(ab_dor, paper_errors=True), max_sep_mas=400)
+    (found,) = papers.companions
+    assert (found.sep_mas, found.pa_deg) == pytest.approx((329, 280.5), abs=1.5)
+    assert found.dmag == pytest.approx(4.43, abs=0.05)
+    default = kp.fit_companions(kp.calibrate(ab_dor), max_sep_mas=400)
+    assert papers.chi2_reduced > 1.5 > default.chi2_reduced
+
+
 @pytest.mark.parametrize("star", ["HD 37093", "HD 36805"])
 def test_one_calibrator_against_the_other(ab_dor, star):
     roles = {s.name: "target" if s.star == star else "calibrator" for s in ab_dor[9:]}
