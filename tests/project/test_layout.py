@@ -1,4 +1,4 @@
-"""The package keeps the shape that `docs/developing.md` describes. `make lint` checks the imports."""
+"""The package keeps the shape that `docs/developing.md` describes. `make lint` checks imports."""
 
 import ast
 import inspect
