@@ -1,4 +1,4 @@
-"""Phase screens: continuous functions of place in the pupil and of time (section 2.3).
+"""Phase screens: continuous functions of position in the pupil and of time (section 2.3).
 
 An aberration is any callable ``(x_m, y_m, time_s) -> phase_rad``. Its phase is that at the
 filter's central wavelength. It stands for a path difference, so it goes as 1/λ across the band.
@@ -7,7 +7,6 @@ filter's central wavelength. It stands for a path difference, so it goes as 1/λ
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +14,26 @@ from numpy.typing import ArrayLike
 from kpwidgets.base.errors import InputError, check_count, check_number, check_positive
 from kpwidgets.base.recipe import Recipe, recipe
 
-Aberration = Callable[[np.ndarray, np.ndarray, float], Any]
+Aberration = Callable[[np.ndarray, np.ndarray, float], ArrayLike]
+# What a user may give for aberrations: one, several or none.
+AberrationsLike = Aberration | Iterable[Aberration] | None
 
-_N_WAVES = 256
+# The longest wave of a Kolmogorov screen, in outer scales. Longer waves hold 2% of the variance.
+LONGEST_WAVE_OUTER_SCALES = 6
+
+_N_WAVES = 256  # in one Kolmogorov screen: a rule of thumb that trades smoothness against time
+_GOLDEN_ANGLE_RAD = np.pi * (3 - np.sqrt(5))
+# Third-order errors come from a sinusoid's harmonics up to the third, which must not alias.
+_SAMPLES_PER_CYCLE = 5
+
+
+def von_karman_power(cycles_per_m: np.ndarray, outer_scale_m: float) -> np.ndarray:
+    """Return the relative variance of the waves at frequencies f that are evenly spaced in log f.
+
+    The von Kármán spectrum is (f² + L₀⁻²)^(−11/6). Each wave stands for a ring of frequencies,
+    whose area goes as f². The simulator's screens and the error budget both use this function.
+    """
+    return cycles_per_m**2 * (cycles_per_m**2 + outer_scale_m**-2) ** (-11 / 6)
 
 
 @dataclass(frozen=True)
@@ -30,12 +46,21 @@ class Sinusoid:
         RMS phase. The peak is √2 times as much.
     cycles_per_m : float
         Spatial frequency in the pupil.
-    angle_deg : float
+    angle_deg : float, default 0
         Direction of the wave vector, from +x towards +y.
-    phase_deg : float
+    phase_deg : float, default 0
         Phase of the sine at the pupil's centre, at time 0.
-    speed_m_s : float
+    speed_m_s : float, default 0
         Speed at which the crests move along the wave vector. 0 is static.
+
+    Examples
+    --------
+    A crest lies a quarter of a cycle from the centre.
+
+    >>> import kpwidgets as kp
+    >>> wave = kp.Sinusoid(rms_rad=0.1, cycles_per_m=0.5)
+    >>> round(float(wave(0.5, 0.0)), 4)
+    0.1414
     """
 
     rms_rad: float
@@ -52,9 +77,14 @@ class Sinusoid:
 
     @property
     def _recipe(self) -> Recipe:
-        moving = {"speed_m_s": self.speed_m_s or None}
-        shape = self.rms_rad, self.cycles_per_m, self.angle_deg, self.phase_deg
-        return recipe("Sinusoid", *shape, **moving)
+        return recipe(
+            "Sinusoid",
+            self.rms_rad,
+            self.cycles_per_m,
+            self.angle_deg,
+            self.phase_deg,
+            speed_m_s=self.speed_m_s or None,
+        )
 
     @property
     def _is_static(self) -> bool:
@@ -62,11 +92,23 @@ class Sinusoid:
 
     @property
     def _step_m(self) -> float:
-        # Third-order errors come from the harmonics up to the third, which must not alias.
-        return 1 / (5 * self.cycles_per_m)
+        return 1 / (_SAMPLES_PER_CYCLE * self.cycles_per_m)
 
     def __call__(self, x_m: ArrayLike, y_m: ArrayLike, time_s: float = 0.0) -> np.ndarray:
-        """Return the phase in radians."""
+        """Return the phase at some points of the pupil.
+
+        Parameters
+        ----------
+        x_m, y_m : array_like
+            The points' coordinates, which must broadcast together.
+        time_s : float, default 0
+            The time.
+
+        Returns
+        -------
+        ndarray
+            The phase in radians, in the shape that `x_m` and `y_m` broadcast to.
+        """
         angle_rad = np.radians(self.angle_deg)
         along_m = np.multiply(x_m, np.cos(angle_rad)) + np.multiply(y_m, np.sin(angle_rad))
         cycles = self.cycles_per_m * (along_m - self.speed_m_s * time_s) + self.phase_deg / 360
@@ -83,16 +125,26 @@ class Kolmogorov:
     ----------
     rms_rad : float
         RMS phase over the whole screen.
-    outer_scale_m : float
+    outer_scale_m : float, default 3
         L₀ of the von Kármán spectrum (f² + L₀⁻²)^(−11/6). Adaptive optics makes it short.
-    inner_scale_m : float
+    inner_scale_m : float, default 0.2
         The shortest wave.
-    wind_m_s : (float, float)
+    wind_m_s : (float, float), default (0, 0)
         Velocity of the frozen screen along x and y.
     drift_time_s : float, optional
         The screen also changes shape, with a correlation of exp(−t²/2τ²) after a time t.
-    seed : int
+        This is τ. By default the screen keeps its shape.
+    seed : int, default 0
         Chooses the screen.
+
+    Examples
+    --------
+    The wind carries the screen 6 m in 2 s.
+
+    >>> import kpwidgets as kp
+    >>> screen = kp.Kolmogorov(rms_rad=0.3, wind_m_s=(3, 0))
+    >>> bool(abs(screen(6.0, 0.0, time_s=2) - screen(0.0, 0.0)) < 1e-9)
+    True
     """
 
     rms_rad: float
@@ -118,7 +170,9 @@ class Kolmogorov:
     def _recipe(self) -> Recipe:
         return recipe(
             "Kolmogorov",
-            *(self.rms_rad, self.outer_scale_m, self.inner_scale_m),
+            self.rms_rad,
+            self.outer_scale_m,
+            self.inner_scale_m,
             wind_m_s=self.wind_m_s if any(self.wind_m_s) else None,
             drift_time_s=self.drift_time_s,
             seed=self.seed,
@@ -136,36 +190,55 @@ class Kolmogorov:
     def _waves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each wave's vector in rad/m, complex amplitude, and rate in rad/s."""
         rng = np.random.default_rng(self.seed)
+        # One wave falls at random in each of equal steps of log f.
         steps = (np.arange(_N_WAVES) + rng.random(_N_WAVES)) / _N_WAVES
-        longest_m = 6 * self.outer_scale_m  # longer waves hold 2% of the variance
-        per_m = (longest_m / self.inner_scale_m) ** steps / longest_m
+        longest_m = LONGEST_WAVE_OUTER_SCALES * self.outer_scale_m
+        cycles_per_m = (longest_m / self.inner_scale_m) ** steps / longest_m
         # Steps of the golden angle spread every octave's waves over all directions.
-        angle_rad = np.pi * (3 - np.sqrt(5)) * np.arange(_N_WAVES) + rng.uniform(0, 2 * np.pi)
-        vectors = 2 * np.pi * per_m * np.array([np.cos(angle_rad), np.sin(angle_rad)])
-        # Each wave stands for a ring of frequencies whose area goes as f².
-        power = per_m**2 * (per_m**2 + self.outer_scale_m**-2) ** (-11 / 6)
-        sizes = self.rms_rad * np.sqrt(2 * power / power.sum())
-        amplitudes = sizes * np.exp(2j * np.pi * rng.random(_N_WAVES))
-        rates = rng.standard_normal(_N_WAVES) / (self.drift_time_s or np.inf)
-        return vectors, amplitudes, rates - np.array(self.wind_m_s) @ vectors
+        angle_rad = _GOLDEN_ANGLE_RAD * np.arange(_N_WAVES) + rng.uniform(0, 2 * np.pi)
+        vectors = 2 * np.pi * cycles_per_m * np.array([np.cos(angle_rad), np.sin(angle_rad)])
+
+        power = von_karman_power(cycles_per_m, self.outer_scale_m)
+        peaks_rad = self.rms_rad * np.sqrt(2 * power / power.sum())
+        amplitudes = peaks_rad * np.exp(2j * np.pi * rng.random(_N_WAVES))
+
+        # Rates that are Gaussian with an rms of 1/τ give the correlation exp(−t²/2τ²).
+        drift_rad_s = rng.standard_normal(_N_WAVES) / (self.drift_time_s or np.inf)
+        wind_rad_s = np.array(self.wind_m_s) @ vectors
+        return vectors, amplitudes, drift_rad_s - wind_rad_s
 
     def __call__(self, x_m: ArrayLike, y_m: ArrayLike, time_s: float = 0.0) -> np.ndarray:
-        """Return the phase in radians."""
-        vectors, amplitudes, rates = self._waves
-        now = amplitudes * np.exp(1j * rates * time_s)
-        x_m, y_m = np.asarray(x_m, dtype=float), np.asarray(y_m, dtype=float)
-        if min(x_m.ndim, y_m.ndim) >= 2 and x_m.shape[-2] == 1 == y_m.shape[-1]:
+        """Return the phase at some points of the pupil.
+
+        Parameters
+        ----------
+        x_m, y_m : array_like
+            The points' coordinates, which must broadcast together.
+        time_s : float, default 0
+            The time.
+
+        Returns
+        -------
+        ndarray
+            The phase in radians, in the shape that `x_m` and `y_m` broadcast to.
+        """
+        vectors, amplitudes, rates_rad_s = self._waves
+        waves = amplitudes * np.exp(1j * rates_rad_s * time_s)
+        x_m = np.asarray(x_m, dtype=float)
+        y_m = np.asarray(y_m, dtype=float)
+        if min(x_m.ndim, y_m.ndim) >= 2 and x_m.shape[-2] == 1 and y_m.shape[-1] == 1:
             # A row of x against a column of y is one matrix product.
             along_x = np.exp(1j * vectors[0][:, None] * x_m)
-            return ((now * np.exp(1j * vectors[1] * y_m)) @ along_x).real
+            along_y = np.exp(1j * vectors[1] * y_m)
+            return ((waves * along_y) @ along_x).real
         phase_rad = np.zeros(np.broadcast_shapes(x_m.shape, y_m.shape))
-        for per_x, per_y, wave in zip(*vectors, now, strict=True):
-            phase_rad += abs(wave) * np.cos(per_x * x_m + per_y * y_m + np.angle(wave))
+        for x_rad_per_m, y_rad_per_m, wave in zip(*vectors, waves, strict=True):
+            phase_rad += abs(wave) * np.cos(x_rad_per_m * x_m + y_rad_per_m * y_m + np.angle(wave))
         return phase_rad
 
 
-def as_aberrations(name: str, aberrations: Any) -> tuple[Aberration, ...]:
-    """Accept one aberration, several, or None."""
+def as_aberrations(name: str, aberrations: AberrationsLike) -> tuple[Aberration, ...]:
+    """Accept one aberration, several, or None. `name` is the argument that an error names."""
     if aberrations is None:
         return ()
     listed = tuple(aberrations) if isinstance(aberrations, Iterable) else (aberrations,)
@@ -178,7 +251,7 @@ def as_aberrations(name: str, aberrations: Any) -> tuple[Aberration, ...]:
 
 
 def is_static(aberration: Aberration) -> bool:
-    """Whether an aberration is known not to change with time."""
+    """Return whether an aberration is known not to change with time."""
     return getattr(aberration, "_is_static", False)
 
 
@@ -193,9 +266,12 @@ def total_phase_rad(
     """Return the sum of the aberrations at points whose coordinates broadcast together."""
     total_rad = np.zeros(np.broadcast_shapes(x_m.shape, y_m.shape))
     for screen in aberrations:
-        ours = isinstance(screen, Sinusoid | Kolmogorov)
-        x_given, y_given = (x_m, y_m) if ours else np.broadcast_arrays(x_m, y_m)
-        phase_rad = np.asarray(screen(x_given, y_given, time_s))
+        if isinstance(screen, Sinusoid | Kolmogorov):
+            phase_rad = np.asarray(screen(x_m, y_m, time_s))
+        else:
+            # A user's function may not broadcast, so it gets x and y in the same shape.
+            full_x_m, full_y_m = np.broadcast_arrays(x_m, y_m)
+            phase_rad = np.asarray(screen(full_x_m, full_y_m, time_s))
         if phase_rad.shape not in ((), total_rad.shape) or phase_rad.dtype.kind not in "fiub":
             raise InputError(
                 f"An aberration must return a real phase for each point, of shape "

@@ -1,5 +1,6 @@
 """The error budget of an observation, and the contrast that it predicts (section 2.8)."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -17,21 +18,32 @@ from kpwidgets.phases.blocks import Block, Snapshot
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import Scene
 from kpwidgets.prediction.error_terms import KINDS, Conditions, covariances_rad2
-from kpwidgets.prediction.observation import Observation, fill_defaults
+from kpwidgets.prediction.observation import (
+    HOLES_OVERLAP,
+    Observation,
+    default_filter_notes,
+    fill_defaults,
+)
 from kpwidgets.pupils.fourier import cycles_per_pixel
-from kpwidgets.pupils.pupil import Pupil, as_pupil
+from kpwidgets.pupils.pupil import Pupil, PupilLike, as_pupil
 
-_SMALLEST_ERROR_RAD = 1e-9
-_LARGEST_ERROR_RAD = 0.5
+_SMALLEST_ERROR_RAD = 1e-9  # a smaller error counts as none
+_LARGEST_ERROR_RAD = 0.5  # where the linear formulas of `core.phase_errors` stop holding
+_NYQUIST_CYCLES_PER_PIXEL = 0.5
+_SMALLEST_FRAME_ENVELOPES = 1.5  # in λ/d; a rule of thumb for a frame that holds the image's core
+_ROUNDING = 1e-13  # a variance this much smaller than those it came from is rounding error
+_VARIANCE_FLOOR = 1e-6  # added to each variance, as a share of the median, so that none is zero
 
 
 @dataclass(frozen=True)
 class Term:
-    """One cause of error.
+    """One cause of error in an `ErrorBudget`.
 
     Attributes
     ----------
-    kind : "random", "static" or "calibration"
+    name : str
+        The cause, such as "photon noise" or "flat field".
+    kind : {"random", "static", "calibration"}
         A random error averages down with more frames, a calibrator removes a static one, and a
         calibration error is what neither cures.
     sigma_rad : float
@@ -45,15 +57,20 @@ class Term:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ErrorBudget(Result):
-    """The result of `error_budget`.
+    """The predicted errors of one calibrated image set, as `error_budget` returns them.
 
     Attributes
     ----------
+    pupil : Pupil
+        The mask or the full aperture.
     observation : Observation
-        With the filter, the pixel scale and the frame size filled in.
+        The conditions, with the filter, the pixel scale and the frame size filled in.
     terms : tuple of Term
+        Each cause of error, with its size.
     covariance_rad2 : ndarray, shape (n_kernel_phases, n_kernel_phases)
-        Of the kernel phases of `pupil.kernel`, after calibration.
+        The covariance of the kernel phases of `pupil.kernel`, after calibration.
+    notes : tuple of str
+        The warnings, such as a formula used outside its range or a filter that was assumed.
     """
 
     pupil: Pupil
@@ -64,18 +81,14 @@ class ErrorBudget(Result):
     _recipe: Recipe | None = field(default=None, init=False)
 
     @property
-    def _left(self) -> list[Term]:
-        return [term for term in self.terms if term.kind != "static"]
-
-    @property
     def dominant(self) -> Term:
         """The largest term that is left after calibration."""
-        return max(self._left, key=lambda term: term.sigma_rad)
+        return max(_after_calibration(self.terms), key=lambda term: term.sigma_rad)
 
     @property
     def total_rad(self) -> float:
-        """The closure-phase error that is left after calibration."""
-        return float(np.linalg.norm([term.sigma_rad for term in self._left]))
+        """The closure-phase error that is left after calibration: its terms in quadrature."""
+        return _total_rad(self.terms)
 
     @cached_property
     def data(self) -> KernelPhases:
@@ -83,22 +96,29 @@ class ErrorBudget(Result):
         return self.to_data()
 
     def to_data(self) -> KernelPhases:
-        """Return `data`. This is the call that its recipe records."""
-        pupil, band = self.pupil, fill_defaults(self.pupil, self.observation)[1]
+        """Build `data` anew. This is the call that its recipe records.
+
+        Returns
+        -------
+        KernelPhases
+            Simulated kernel phases of zero with the predicted covariance, with north along +y.
+        """
+        pupil = self.pupil
+        band = fill_defaults(pupil, self.observation).band
         n_kernel, n_baselines = pupil.kernel.shape
         snapshot = Snapshot(
-            pupil.baselines_m @ to_sky_matrix(0),
-            np.full(n_baselines, band.wavelength_um),
+            uv_m=pupil.baselines_m @ to_sky_matrix(0),
+            wavelength_um=np.full(n_baselines, band.wavelength_um),
             # An image's transform is read at one frequency, so a companion's fringe does not smear.
-            np.zeros(n_baselines),
-            pupil.kernel,
-            np.zeros(n_kernel),
-            False,
-            np.eye(n_kernel),
-            _positive_definite(self.covariance_rad2),
-            "predicted",
+            bandwidth_um=np.zeros(n_baselines),
+            operator=pupil.kernel,
+            values_rad=np.zeros(n_kernel),
+            wraps=False,
+            projection=np.eye(n_kernel),
+            covariance_rad2=_positive_definite(self.covariance_rad2),
+            epoch="predicted",
         )
-        data = KernelPhases((Block((snapshot,)),), f"{pupil.name}, {band.name}", True)
+        data = KernelPhases((Block((snapshot,)),), f"{pupil.name}, {band.name}", simulated=True)
         return made_by(data, recipe("ErrorBudget.to_data", self))
 
     def contrast_curve(
@@ -108,37 +128,79 @@ class ErrorBudget(Result):
         min_sep_mas: float | None = None,
         max_sep_mas: float | None = None,
     ) -> ContrastCurve:
-        """Return the predicted limit: `contrast_curve` of `data`, but quicker (section 3.1)."""
-        sigma, data = check_positive("sigma", sigma), self.data
-        ring = choose_range(data, min_sep_mas, max_sep_mas)
-        sep_mas, pa_deg = polar_grid(ring, coarse=True)
+        """Return the predicted contrast limit (section 3.1).
+
+        This is `kp.contrast_curve` of `data`, but quicker: it searches for no companion first,
+        and its map may have fewer position angles.
+
+        Parameters
+        ----------
+        sigma : float, default 5
+            The limit is this many times σ_c, the error of a companion's flux ratio.
+        min_sep_mas, max_sep_mas : float, optional
+            The range of separations. The defaults are those of `fit_companions`.
+
+        Returns
+        -------
+        ContrastCurve
+            The limit at each position. Its notes begin with those of the budget.
+
+        Examples
+        --------
+        >>> import kpwidgets as kp
+        >>> curve = kp.error_budget("keck-9").contrast_curve(min_sep_mas=50, max_sep_mas=150)
+        >>> round(float(curve.dmag.mean()), 1)
+        5.8
+        """
+        sigma = check_positive("sigma", sigma)
+        data = self.data
+        search_range = choose_range(data, min_sep_mas, max_sep_mas)
+        sep_mas, pa_deg = polar_grid(search_range, coarse=True)
         # With no other companion, the limit is the same on the far side of the star.
-        offsets = offsets_mas(sep_mas[:, None], pa_deg[: len(pa_deg) // 2])
-        flux_error = flux_errors(Scene(check_data(data)), ring, offsets)
+        near_side_mas = offsets_mas(sep_mas[:, None], pa_deg[: len(pa_deg) // 2])
+        # tests/core/test_prediction_and_core.py holds this map to `core.contrast.contrast_error`.
+        flux_error = flux_errors(Scene(check_data(data)), search_range, near_side_mas)
         dmag_map = np.tile(dmag_of(np.minimum(sigma * flux_error, 1)), 2)
 
-        notes = []
-        _, _, pixel_scale_mas, frame_pixels = fill_defaults(self.pupil, self.observation)
-        if ring.max_sep_mas > (edge_mas := pixel_scale_mas * frame_pixels / 2):
-            notes.append(f"The frame ends {edge_mas:.4g} mas from the star, and so does the limit.")
-        if np.median(dmag_map) < LINEAR_DMAG:
-            notes.append(f"Most limits are brighter than Δmag {LINEAR_DMAG:g}, so only a guide.")
+        notes = self._curve_notes(search_range.max_sep_mas, dmag_map)
         warn(*notes)
+        meaning = f"{sigma:g} times the predicted error of the flux ratio at one given position."
         return ContrastCurve(
-            data.label,
-            True,
-            sep_mas,
-            pa_deg,
-            dmag_map,
-            sigma,
-            f"{sigma:g} times the predicted error of the flux ratio at one given position.",
-            1.0,
-            (),
-            ring.resolution_mas,
-            (*self.notes, *notes),
+            label=data.label,
+            simulated=True,
+            sep_mas=sep_mas,
+            pa_deg=pa_deg,
+            dmag_map=dmag_map,
+            sigma=sigma,
+            meaning=meaning,
+            error_scale=1.0,
+            subtracted=(),
+            resolution_mas=search_range.resolution_mas,
+            notes=(*self.notes, *notes),
         )
 
+    def _curve_notes(self, max_sep_mas: float, dmag_map: np.ndarray) -> list[str]:
+        """Return warnings of limits that lie off the frame, or are too bright for σ_c."""
+        setup = fill_defaults(self.pupil, self.observation)
+        edge_mas = setup.pixel_scale_mas * setup.frame_pixels / 2
+        notes = []
+        if max_sep_mas > edge_mas:
+            notes.append(f"The frame ends {edge_mas:.4g} mas from the star, and so does the limit.")
+        if np.median(dmag_map) < LINEAR_DMAG:
+            notes.append(
+                f"Most limits are brighter than Δmag {LINEAR_DMAG:g}. The formula assumes a faint "
+                "companion, so they are only a guide."
+            )
+        return notes
+
     def summary(self) -> str:
+        """Describe the budget in two sentences.
+
+        Returns
+        -------
+        str
+            The total error after calibration, and the dominant term.
+        """
         if not self.total_rad:
             return f"{self.pupil.name}: no error is predicted after calibration."
         dominant = self.dominant
@@ -149,6 +211,14 @@ class ErrorBudget(Result):
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the budget as plain values, ready for JSON.
+
+        Returns
+        -------
+        dict
+            The keys are "pupil" (its name), "observation", "terms", "dominant" (its name),
+            "total_rad" and "notes".
+        """
         return plain(
             {
                 "pupil": self.pupil.name,
@@ -168,10 +238,24 @@ class ErrorBudget(Result):
         }
 
 
+def _after_calibration(terms: Sequence[Term]) -> list[Term]:
+    """Return the terms that a calibrator does not remove."""
+    return [term for term in terms if term.kind != "static"]
+
+
+def _total_rad(terms: Sequence[Term]) -> float:
+    """Return the sum in quadrature of the terms that a calibrator does not remove."""
+    return float(np.linalg.norm([term.sigma_rad for term in _after_calibration(terms)]))
+
+
 def _positive_definite(covariance_rad2: np.ndarray) -> np.ndarray:
     """Raise the variances that the approximations, or rounding, leave at or below zero."""
     typical_rad2 = np.median(np.diag(covariance_rad2))
-    floor_rad2 = max(1e-6 * typical_rad2, 1e-13 * np.trace(covariance_rad2), _SMALLEST_ERROR_RAD**2)
+    floor_rad2 = max(
+        _VARIANCE_FLOOR * typical_rad2,
+        _ROUNDING * np.trace(covariance_rad2),
+        _SMALLEST_ERROR_RAD**2,
+    )
     floored = covariance_rad2 + floor_rad2 * np.eye(len(covariance_rad2))
     try:
         np.linalg.cholesky(floored)
@@ -182,31 +266,54 @@ def _positive_definite(covariance_rad2: np.ndarray) -> np.ndarray:
     return floored
 
 
-def _doubts(given: Conditions, total_rad: float) -> list[str]:
-    pupil, band = given.pupil, given.band
-    blue_um = band.wavelength_um - band.bandwidth_um / 2
-    finest = np.abs(cycles_per_pixel(pupil.baselines_m, blue_um, given.pixel_scale_mas)).max()
-    is_mask = pupil.pitch_m is None
-    overlap, touch = (is_mask and pupil.overlapping.any()), pupil.holes_touching.any()
-    doubts = {
-        "Some baselines overlap in the uv plane. Unless they coincide they leak piston at first "
-        "order, which the piston and aberration terms include.": overlap,
-        "Some holes overlap, and the light that they share is counted twice.": touch,
-        f"The finest fringe spans {1 / finest:.2g} pixels. Under 2 it is aliased, which the "
-        "budget leaves out.": finest > 0.5,
-        "The frame cuts into the core of the image. That mixes the fringes, which the budget "
-        "leaves out.": given.frame_envelopes < 1.5,
-        "The errors are too large for the small-angle formulas, so they are only a guide.": (
-            total_rad > _LARGEST_ERROR_RAD
-        ),
-        "No error is left after calibration, so a contrast limit means nothing.": (
-            total_rad < _SMALLEST_ERROR_RAD
-        ),
-    }
-    return [text for text, applies in doubts.items() if applies]
+def _closure_phase_terms(kernel: np.ndarray, covariances: dict[str, np.ndarray]) -> list[Term]:
+    """Reduce each cause's covariance C of the Fourier phases to one closure-phase error."""
+    # The mean variance of the kernel phases is trace(K·C·Kᵀ)/n. A closure phase has three times it.
+    projector = kernel.T @ kernel * (3 / len(kernel))
+    terms = []
+    for name, kind in KINDS.items():
+        variance_rad2 = float(np.vdot(projector, covariances[name]))
+        if variance_rad2 < _ROUNDING * np.trace(covariances[name]) / len(projector):
+            variance_rad2 = 0.0
+        terms.append(Term(name, kind, variance_rad2**0.5))
+    return terms
 
 
-def error_budget(pupil: Any, observation: Observation | None = None) -> ErrorBudget:
+def _validity_notes(conditions: Conditions, total_rad: float) -> list[str]:
+    """Return a warning for each assumption of the budget that these conditions break."""
+    pupil = conditions.pupil
+    blue_um = conditions.band.wavelength_um - conditions.band.bandwidth_um / 2
+    frequencies = cycles_per_pixel(pupil.baselines_m, blue_um, conditions.pixel_scale_mas)
+    highest_frequency = np.abs(frequencies).max()
+
+    notes = []
+    if pupil.pitch_m is None and pupil.overlapping.any():
+        notes.append(
+            "Some baselines overlap in the uv plane. Unless they coincide they leak piston at "
+            "first order, which the piston and aberration terms include."
+        )
+    if pupil.holes_touching.any():
+        notes.append(HOLES_OVERLAP)
+    if highest_frequency > _NYQUIST_CYCLES_PER_PIXEL:
+        notes.append(
+            f"The finest fringe spans {1 / highest_frequency:.2g} pixels. Under 2 it is aliased, "
+            "which the budget leaves out."
+        )
+    if conditions.frame_envelopes < _SMALLEST_FRAME_ENVELOPES:
+        notes.append(
+            "The frame cuts into the core of the image. That mixes the fringes, which the budget "
+            "leaves out."
+        )
+    if total_rad > _LARGEST_ERROR_RAD:
+        notes.append(
+            "The errors are too large for the small-angle formulas, so they are only a guide."
+        )
+    if total_rad < _SMALLEST_ERROR_RAD:
+        notes.append("No error is left after calibration, so a contrast limit means nothing.")
+    return notes
+
+
+def error_budget(pupil: PupilLike, observation: Observation | None = None) -> ErrorBudget:
     """Predict each cause of error in one calibrated image set (Ireland 2013, section 2).
 
     The calibrator is taken to be seen so often that it adds no noise. A formula that is used
@@ -214,25 +321,47 @@ def error_budget(pupil: Any, observation: Observation | None = None) -> ErrorBud
 
     Parameters
     ----------
-    pupil : Pupil, or the name of a preset
+    pupil : Pupil, str or path
+        A pupil, the name of a preset or the path of a mask table.
     observation : Observation, optional
-        The same conditions that `simulate` takes.
+        The same conditions that `simulate` takes. If neither they nor the pupil give a filter,
+        Keck's Kp is assumed, and a note says so.
+
+    Returns
+    -------
+    ErrorBudget
+        The size of each term, and the covariance of the kernel phases. Its `contrast_curve`
+        gives the predicted limit.
+
+    Raises
+    ------
+    InputError
+        If the pupil has no kernel phase.
+
+    Examples
+    --------
+    For a bright star, the fast piston that adaptive optics leaves sets the predicted error.
+
+    >>> import kpwidgets as kp
+    >>> budget = kp.error_budget("keck-9", kp.Observation(photons_per_m2=1e9))
+    >>> budget.dominant.name
+    'fast piston'
+    >>> round(budget.total_rad, 3)
+    0.002
     """
     pupil = as_pupil(pupil)
-    given, kernel = Conditions(pupil, observation), pupil.kernel
+    conditions = Conditions(pupil, observation)
+    kernel = pupil.kernel
     if not len(kernel):
         raise InputError(f"{pupil.name} has no kernel phase. Add a hole, or use a finer pitch_m.")
     with collect_warnings() as notes:
-        covariances = covariances_rad2(given)
-    projector = kernel.T @ kernel * (3 / len(kernel))
-    terms = []
-    for name, kind in KINDS.items():
-        variance_rad2 = float(np.vdot(projector, covariances[name]))
-        is_rounding = variance_rad2 < 1e-13 * np.trace(covariances[name]) / len(projector)
-        terms.append(Term(name, kind, 0.0 if is_rounding else variance_rad2**0.5))
-    left = [term for term in terms if term.kind != "static"]
-    covariance_rad2 = kernel @ sum(covariances[term.name] for term in left) @ kernel.T
-    notes += _doubts(given, float(np.linalg.norm([term.sigma_rad for term in left])))
+        covariances = covariances_rad2(conditions)
+    terms = _closure_phase_terms(kernel, covariances)
+    fourier_covariance_rad2 = sum(covariances[term.name] for term in _after_calibration(terms))
+    covariance_rad2 = kernel @ fourier_covariance_rad2 @ kernel.T
+
+    notes += _validity_notes(conditions, _total_rad(terms))
+    notes += default_filter_notes(pupil, observation)
     warn(*notes)
-    budget = ErrorBudget(pupil, given.observation, tuple(terms), covariance_rad2, tuple(notes))
+    budget = ErrorBudget(pupil, conditions.observation, tuple(terms), covariance_rad2, tuple(notes))
     return made_by(budget, recipe("error_budget", pupil, observation))

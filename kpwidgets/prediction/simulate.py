@@ -1,38 +1,28 @@
 """`simulate`: frames of a star by Fourier optics, with every error of section 2."""
 
-import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kpwidgets.base.errors import (
-    InputError,
-    check_array,
-    check_number,
-    make_rng,
-)
+from kpwidgets.base.errors import InputError, Seed, check_array, check_number, make_rng
 from kpwidgets.base.recipe import call_recipe, fixed_seed, made_by
 from kpwidgets.extraction.frames import Frames
-from kpwidgets.phases.point_sources import as_companions
-from kpwidgets.prediction.aberrations import (
-    Aberration,
-    as_aberrations,
-)
+from kpwidgets.phases.point_sources import CompanionsLike, as_companions
+from kpwidgets.prediction.aberrations import AberrationsLike, as_aberrations
 from kpwidgets.prediction.observation import Observation
 from kpwidgets.prediction.simulator import Pointing, Simulator
 from kpwidgets.prediction.spectrum import Spectrum
-from kpwidgets.pupils.pupil import Pupil, as_pupil
+from kpwidgets.pupils.pupil import PupilLike, as_pupil
 
 
 def simulate(
-    pupil: Pupil | str,
+    pupil: PupilLike,
     observation: Observation | None = None,
-    companions: Any = None,
+    companions: CompanionsLike = None,
     *,
-    aberrations: Aberration | Sequence[Aberration] | None = None,
-    amplitude_errors: Aberration | Sequence[Aberration] | None = None,
+    aberrations: AberrationsLike = None,
+    amplitude_errors: AberrationsLike = None,
     spectrum: Spectrum = None,
     to_sky: ArrayLike = 0.0,
     offset_pixels: ArrayLike = (0.0, 0.0),
@@ -42,55 +32,76 @@ def simulate(
     bad_pixel_fraction: float = 0.0,
     saturation: float | None = None,
     cosmic_rays: float = 0.0,
-    seed: Any = 0,
+    seed: Seed = 0,
     progress: bool = True,
 ) -> Frames:
     """Simulate one image set by Fourier optics, with the errors of section 2.
 
     Parameters
     ----------
-    pupil : Pupil, or the name of a preset
+    pupil : Pupil, str or path
+        A pupil, the name of a preset or the path of a mask table.
     observation : Observation, optional
         The filter, photons, frames and errors. `Observation.ideal()` has no error. Its drifting
-        aberration is held at its value in the middle of the set. The zenith is towards +y.
+        aberration is held at its value in the middle of the set. The zenith is towards +y. If
+        neither it nor the pupil gives a filter, Keck's Kp is assumed, and a note says so.
     companions : Companion, several, or a fit, optional
         Any number of point sources, so a disc can be given as many. They share the spectrum.
     aberrations : Sinusoid, Kolmogorov, function of (x_m, y_m, time_s), or several, optional
         Phase in radians at the filter's centre, added to the observation's own aberrations.
-    amplitude_errors : the same, optional
+    amplitude_errors : Sinusoid, Kolmogorov, function of (x_m, y_m, time_s), or several, optional
         Each gives χ, and the pupil's amplitude is multiplied by exp(χ).
     spectrum : float or function, optional
         A black body's temperature in kelvin, or photons per µm as a function of wavelengths in
         µm. By default it is flat.
-    to_sky : float or array, shape (2, 2)
+    to_sky : float or array, shape (2, 2), default 0
         The position angle of +y in degrees, or the matrix, as for `Frames`.
-    offset_pixels : (float, float)
-        The star's place (x, y), from `Frames.centre`.
-    start_s : float
+    offset_pixels : (float, float), default (0, 0)
+        The star's position (x, y), from `Frames.centre`.
+    start_s : float, default 0
         The time at which the first frame begins.
-    steps_per_frame : int
+    steps_per_frame : int, default 1
         At how many times in each exposure a moving aberration is sampled. 0 holds it through the
         whole set, which is much quicker.
     pupil_step_m : float, optional
         The longest step between samples of the pupil, for a function with fine structure.
-    bad_pixel_fraction : float
-        Half are dead and half hot. All are flagged in `Frames.bad`.
+    bad_pixel_fraction : float, default 0
+        The share of the pixels that are bad, up to 0.5. Half are dead and half hot. All are
+        flagged in `Frames.bad`.
     saturation : float, optional
         The most that a pixel can read, in photons.
-    cosmic_rays : float
+    cosmic_rays : float, default 0
         The mean number in a frame. They are not flagged.
-    seed : int, optional
-        One seed gives the same screens, flat field and bad pixels, whatever the star.
-    progress : bool
+    seed : int, Generator or None, default 0
+        One seed gives the same screens, flat field and bad pixels, whatever the star. None
+        draws a fresh seed.
+    progress : bool, default True
         Show a bar if the work takes over a second.
 
     Returns
     -------
     Frames
-        In photons, with the background left in.
+        The simulated frames, in photons, with the background left in.
+
+    Raises
+    ------
+    InputError
+        If the set needs too many pixels, pistons, wavelengths or samples of the pupil.
+
+    Examples
+    --------
+    Simulate three frames of a star with a companion 4 magnitudes fainter.
+
+    >>> import kpwidgets as kp
+    >>> companion = kp.Companion(sep_mas=100, pa_deg=30, dmag=4)
+    >>> frames = kp.simulate("keck-9", kp.Observation(n_frames=3), companion, progress=False)
+    >>> frames.images.shape, frames.simulated
+    ((3, 112, 112), True)
     """
-    pupil, companions, seed = as_pupil(pupil), as_companions(companions), fixed_seed(seed)
-    shared: dict[str, Any] = {
+    pupil = as_pupil(pupil)
+    companions = as_companions(companions)
+    seed = fixed_seed(seed)
+    simulator_options: dict[str, Any] = {
         "aberrations": as_aberrations("aberrations", aberrations) or None,
         "amplitude_errors": as_aberrations("amplitude_errors", amplitude_errors) or None,
         "steps_per_frame": steps_per_frame,
@@ -99,26 +110,35 @@ def simulate(
         "saturation": saturation,
         "cosmic_rays": cosmic_rays,
     }
-    instrument_rng, set_rng = make_rng(seed).spawn(2)
-    instrument = Simulator(pupil, observation, companions, instrument_rng, **shared)
-    given = instrument.observation
+    simulator_rng, set_rng = make_rng(seed).spawn(2)
+    simulator = Simulator(pupil, observation, companions, simulator_rng, **simulator_options)
+
     offset = check_array("offset_pixels", offset_pixels, (2,))
-    if np.abs(offset).max() > instrument.n_pixels / 2:
-        limit = instrument.n_pixels / 2
+    limit = simulator.n_pixels / 2
+    if np.abs(offset).max() > limit:
         raise InputError(f"offset_pixels puts the star off the frame. Keep it within ±{limit:g}.")
     pointing = Pointing(
-        companions,
-        spectrum,
-        given.spectral_difference,
-        check_number("start_s", start_s),
-        offset,
-        given.zenith_deg,
-        np.array([0.0, 1.0]),
+        companions=companions,
+        spectrum=spectrum,
+        red_share=simulator.observation.spectral_difference,
+        start_s=check_number("start_s", start_s),
+        offset_pixels=offset,
+        zenith_deg=simulator.observation.zenith_deg,
+        to_zenith=np.array([0.0, 1.0]),
     )
-    airmass = math.nan if given.altitude_m is None else 1 / math.cos(math.radians(given.zenith_deg))
-    frames = instrument.observe(
-        pointing, set_rng, progress, to_sky=to_sky, name="simulated", star="Target", airmass=airmass
+    frames = simulator.observe(
+        pointing, set_rng, progress, to_sky=to_sky, name="simulated", star="Target"
     )
-    own = {"spectrum": spectrum, "to_sky": to_sky, "offset_pixels": offset, "start_s": start_s}
-    scene = {"observation": observation, "companions": companions or None}
-    return made_by(frames, call_recipe(simulate, pupil, **scene, **shared, **own, seed=seed))
+    how = call_recipe(
+        simulate,
+        pupil,
+        observation=observation,
+        companions=companions or None,
+        **simulator_options,
+        spectrum=spectrum,
+        to_sky=to_sky,
+        offset_pixels=offset,
+        start_s=start_s,
+        seed=seed,
+    )
+    return made_by(frames, how)

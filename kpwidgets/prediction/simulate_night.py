@@ -1,42 +1,60 @@
-"""`simulate_night`: a target and its calibrators in turn, as the sky turns (section 4)."""
+"""`simulate_night`: a target and its calibrators in turn, as the sky rotates (section 4)."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kpwidgets.base.errors import (
-    InputError,
-    check_array,
-    check_count,
-    check_number,
-    make_rng,
-)
+from kpwidgets.base.errors import InputError, Seed, check_array, check_count, check_number, make_rng
 from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.recipe import call_recipe, fixed_seed, made_by, recipe
 from kpwidgets.base.sky import offsets_mas, to_sky_matrix
 from kpwidgets.extraction.frames import Frames
-from kpwidgets.phases.point_sources import as_companions
-from kpwidgets.prediction.aberrations import Aberration, as_aberrations
-from kpwidgets.prediction.observation import Observation
+from kpwidgets.phases.point_sources import Companion, CompanionsLike, as_companions
+from kpwidgets.prediction.aberrations import AberrationsLike, as_aberrations
+from kpwidgets.prediction.observation import MAX_ZENITH_DEG, Observation
 from kpwidgets.prediction.simulator import Pointing, Simulator
 from kpwidgets.prediction.spectrum import Spectrum
-from kpwidgets.pupils.pupil import Pupil, as_pupil
+from kpwidgets.pupils.pupil import PupilLike, as_pupil
 
 MAX_SETS = 999
 MAX_PIXELS_IN_NIGHT = 100_000_000
-LARGEST_ZENITH_DEG = 85.0
 
+_J2000_MJD = 51544.5
+_SIDEREAL_DEG_AT_J2000 = 280.46061837  # Greenwich mean sidereal time
 _SIDEREAL_DEG_PER_DAY = 360.98564736629
+_SECONDS_PER_DAY = 86400
 _SLOT_OVER_SET = 2.1  # slewing and closing the loop take about as long as the frames
+_SIMULATOR_OPTIONS = (
+    "aberrations",
+    "amplitude_errors",
+    "steps_per_frame",
+    "pupil_step_m",
+    "bad_pixel_fraction",
+    "saturation",
+    "cosmic_rays",
+)
+
+
+@dataclass(frozen=True)
+class _Star:
+    """The target or one calibrator."""
+
+    name: str
+    role: str
+    ra_deg: float
+    dec_deg: float
+    companions: tuple[Companion, ...]
+    spectrum: Spectrum
 
 
 def hour_angle_deg(mjd: float, longitude_deg: float, ra_deg: float) -> float:
     """Return the hour angle, in [−180, 180), from the mean sidereal time."""
-    sidereal_deg = 280.46061837 + _SIDEREAL_DEG_PER_DAY * (mjd - 51544.5) + longitude_deg
-    return (sidereal_deg - ra_deg + 180) % 360 - 180
+    greenwich_deg = _SIDEREAL_DEG_AT_J2000 + _SIDEREAL_DEG_PER_DAY * (mjd - _J2000_MJD)
+    return (greenwich_deg + longitude_deg - ra_deg + 180) % 360 - 180
 
 
 def zenith_and_parallactic_deg(
@@ -51,7 +69,9 @@ def zenith_and_parallactic_deg(
     return math.degrees(zenith_rad), math.degrees(math.atan2(east, north))
 
 
-def _moved(ra_deg: float, dec_deg: float, offset_deg: np.ndarray) -> tuple[float, float]:
+def _offset_coordinates(
+    ra_deg: float, dec_deg: float, offset_deg: np.ndarray
+) -> tuple[float, float]:
     """Return the coordinates reached along a great circle, by an offset (east, north)."""
     distance, dec = np.radians([np.hypot(*offset_deg), dec_deg])
     east, north = np.radians(offset_deg) * np.sinc(distance / np.pi)
@@ -62,6 +82,7 @@ def _moved(ra_deg: float, dec_deg: float, offset_deg: np.ndarray) -> tuple[float
 
 
 def _for_each_calibrator(name: str, values: Any, n_stars: int) -> list[Any]:
+    """Check that an argument has an entry for each calibrator star. None stands for all None."""
     if values is None:
         return [None] * n_stars
     if not isinstance(values, list | tuple | np.ndarray) or len(values) != n_stars:
@@ -72,17 +93,74 @@ def _for_each_calibrator(name: str, values: Any, n_stars: int) -> list[Any]:
     return list(values)
 
 
+def _list_stars(
+    ra_deg: float,
+    dec_deg: float,
+    companions: CompanionsLike,
+    spectrum: Spectrum,
+    calibrator_offsets_deg: ArrayLike,
+    calibrator_companions: Sequence[CompanionsLike] | None,
+    calibrator_spectra: Sequence[Spectrum] | None,
+) -> list[_Star]:
+    """Return the target and then each calibrator, from the arguments of `simulate_night`."""
+    offsets_deg = check_array("calibrator_offsets_deg", calibrator_offsets_deg, (None, 2))
+    n_stars = check_count("The number of calibrator_offsets_deg", len(offsets_deg), 1, MAX_SETS)
+    others = _for_each_calibrator("calibrator_companions", calibrator_companions, n_stars)
+    stars = [_Star("Target", "target", ra_deg, dec_deg, as_companions(companions), spectrum)]
+    scenes = [as_companions(scene) for scene in others]
+    spectra = _for_each_calibrator("calibrator_spectra", calibrator_spectra, n_stars)
+    for index, offset_deg in enumerate(offsets_deg):
+        name = f"Calibrator {index + 1}"
+        coordinates_deg = _offset_coordinates(ra_deg, dec_deg, offset_deg)
+        own_spectrum = spectrum if spectra[index] is None else spectra[index]
+        stars.append(_Star(name, "calibrator", *coordinates_deg, scenes[index], own_spectrum))
+    return stars
+
+
+def _slot_s(duration_hours: float | None, n_sets: int, set_s: float) -> float:
+    """Return the time from one set to the next, for sets whose exposures add up to `set_s`."""
+    if duration_hours is None:
+        return _SLOT_OVER_SET * set_s
+    name = "duration_hours, which must hold all the exposures,"
+    return check_number(name, duration_hours, n_sets * set_s / 3600, 1e5) * 3600 / n_sets
+
+
+def _check_night_size(simulator: Simulator, n_sets: int) -> None:
+    """Refuse a night whose frames would take too much memory."""
+    if n_sets * simulator.observation.n_frames * simulator.n_pixels**2 > MAX_PIXELS_IN_NIGHT:
+        raise InputError(
+            f"The night exceeds the limit of {MAX_PIXELS_IN_NIGHT:,} pixels. Ask for fewer sets, "
+            "or lower n_frames or frame_pixels."
+        )
+
+
+def _locate(
+    star: _Star, index: int, mjd: float, latitude_deg: float, longitude_deg: float
+) -> tuple[float, float]:
+    """Return the zenith distance and parallactic angle of a set, and refuse one that is too low."""
+    hour_deg = hour_angle_deg(mjd, longitude_deg, star.ra_deg)
+    zenith_deg, parallactic_deg = zenith_and_parallactic_deg(hour_deg, star.dec_deg, latitude_deg)
+    if zenith_deg > MAX_ZENITH_DEG:
+        raise InputError(
+            f"Set {index + 1}, of the {star.role}, is {zenith_deg:.0f}° from the zenith, and the "
+            f"limit is {MAX_ZENITH_DEG:g}°. Shorten the night, or change hour_angle_hours, "
+            "dec_deg or latitude_deg."
+        )
+    return zenith_deg, parallactic_deg
+
+
 def _schedule(n_target_sets: int, n_calibrator_sets: int, n_stars: int) -> list[int]:
     """Return each set's star, spread evenly: 0 for the target, and the calibrators in turn."""
+    # A slot is the share of the night that has passed, and the star to observe then.
     slots = [((k + 0.5) / n_calibrator_sets, 1 + k % n_stars) for k in range(n_calibrator_sets)]
     slots += [((k + 0.5) / n_target_sets, 0) for k in range(n_target_sets)]
     return [star for _, star in sorted(slots, key=lambda slot: slot[0])]
 
 
 def simulate_night(
-    pupil: Pupil | str,
+    pupil: PupilLike,
     observation: Observation | None = None,
-    companions: Any = None,
+    companions: CompanionsLike = None,
     *,
     n_target_sets: int = 12,
     n_calibrator_sets: int = 13,
@@ -95,18 +173,18 @@ def simulate_night(
     mjd: float = 55524.5,
     pa_deg: ArrayLike | None = None,
     calibrator_offsets_deg: ArrayLike = ((2.0, 1.5), (-2.5, 2.0), (0.5, -1.0)),
-    calibrator_companions: Sequence[Any] | None = None,
+    calibrator_companions: Sequence[CompanionsLike] | None = None,
     spectrum: Spectrum = None,
     calibrator_spectra: Sequence[Spectrum] | None = None,
     pointing_error_pixels: float = 0.0,
-    aberrations: Aberration | Sequence[Aberration] | None = None,
-    amplitude_errors: Aberration | Sequence[Aberration] | None = None,
+    aberrations: AberrationsLike = None,
+    amplitude_errors: AberrationsLike = None,
     steps_per_frame: int = 1,
     pupil_step_m: float | None = None,
     bad_pixel_fraction: float = 0.0,
     saturation: float | None = None,
     cosmic_rays: float = 0.0,
-    seed: Any = 0,
+    seed: Seed = 0,
     progress: bool = True,
 ) -> list[Frames]:
     """Simulate a night that interleaves a target and its calibrators (section 4).
@@ -117,43 +195,82 @@ def simulate_night(
 
     Parameters
     ----------
-    pupil, observation, companions
-        As for `simulate`; the companions are the target's. Each set's zenith angle follows from
-        the sky, so the observation's is not used.
-    n_target_sets, n_calibrator_sets : int
+    pupil : Pupil, str or path
+        A pupil, the name of a preset or the path of a mask table.
+    observation : Observation, optional
+        As for `simulate`. Each set's zenith angle follows from the sky, so its own is not used.
+    companions : Companion, several, or a fit, optional
+        The target's companions.
+    n_target_sets, n_calibrator_sets : int, default 12 and 13
+        How many image sets are taken of the target, and of all the calibrators together.
     duration_hours : float, optional
-        By default 2.1 times the total exposure.
-    hour_angle_hours : float
-        The target's, in the middle of the night.
-    ra_deg, dec_deg : float
+        The length of the night. By default it is 2.1 times the total exposure.
+    hour_angle_hours : float, default 0
+        The target's hour angle in the middle of the night.
+    ra_deg, dec_deg : float, default 69.8 and 22.4
         The target's coordinates, of date.
-    latitude_deg, longitude_deg : float
-        The telescope's, with east positive.
-    mjd : float
+    latitude_deg, longitude_deg : float, default 19.83 and -155.47
+        The telescope's position, with east positive.
+    mjd : float, default 55524.5
         The night is the one whose middle is nearest to this time.
     pa_deg : float or one for each set, optional
         The position angle of +y, for a telescope in space or on an equatorial mount. By default
         +y stays on the zenith, so this is the parallactic angle; in space it is 0.
-    calibrator_offsets_deg : array, shape (n_stars, 2)
-        Each calibrator star's place, east and north of the target. They are visited in turn.
-    calibrator_companions, calibrator_spectra : list, optional
-        One entry for each calibrator star. None is a single star, or the target's spectrum
-        without the observation's `spectral_difference`.
-    pointing_error_pixels : float
+    calibrator_offsets_deg : array, shape (n_stars, 2), optional
+        Each calibrator star's position, east and north of the target. They are visited in turn.
+        By default there are three, between 1° and 3.3° away.
+    calibrator_companions : list, optional
+        The companions of each calibrator star. An entry of None is a single star.
+    spectrum : float or function, optional
+        The target's spectrum, as for `simulate`.
+    calibrator_spectra : list, optional
+        The spectrum of each calibrator star. An entry of None is the target's spectrum without
+        the observation's `spectral_difference`.
+    pointing_error_pixels : float, default 0
         The rms, along each axis, of where a set's star lands. It turns an error of the flat
         field from a static into a calibration error (section 2.4).
-    spectrum, aberrations, amplitude_errors, steps_per_frame, pupil_step_m
+    aberrations, amplitude_errors : Sinusoid, Kolmogorov, function, or several, optional
         As for `simulate`. Time is counted from the start of the night.
-    bad_pixel_fraction, saturation, cosmic_rays, seed, progress
-        As for `simulate`.
+    steps_per_frame : int, default 1
+        At how many times in each exposure a moving aberration is sampled, as for `simulate`.
+    pupil_step_m : float, optional
+        The longest step between samples of the pupil, for a function with fine structure.
+    bad_pixel_fraction : float, default 0
+        The share of the pixels that are bad, as for `simulate`.
+    saturation : float, optional
+        The most that a pixel can read, in photons.
+    cosmic_rays : float, default 0
+        The mean number in a frame. They are not flagged.
+    seed : int, Generator or None, default 0
+        One seed gives the same night. None draws a fresh seed.
+    progress : bool, default True
+        Show a bar if the work takes over a second.
 
     Returns
     -------
     list of Frames
-        In order of time. Each has the time, airmass and sky angle of its middle.
+        The sets in order of time. Each has the time, airmass and sky angle of its middle.
+
+    Raises
+    ------
+    InputError
+        If a star is over 85° from the zenith, or the night has too many pixels.
+
+    Examples
+    --------
+    Simulate one set of the target between two of its calibrators.
+
+    >>> import kpwidgets as kp
+    >>> short = kp.Observation(n_frames=2, frame_pixels=48)
+    >>> night = kp.simulate_night(
+    ...     "keck-9", short, n_target_sets=1, n_calibrator_sets=2, progress=False
+    ... )
+    >>> [frames.star for frames in night]
+    ['Calibrator 1', 'Target', 'Calibrator 2']
     """
-    arguments = dict(locals())
-    pupil, seed = as_pupil(pupil), fixed_seed(seed)
+    arguments = dict(locals())  # for the recipe; taken first, while the arguments are all there is
+    pupil = as_pupil(pupil)
+    seed = fixed_seed(seed)
     n_sets = check_count("n_target_sets", n_target_sets, 1, MAX_SETS)
     n_sets += check_count("n_calibrator_sets", n_calibrator_sets, 0, MAX_SETS - n_sets)
     check_number("hour_angle_hours", hour_angle_hours, -12, 12)
@@ -162,86 +279,75 @@ def simulate_night(
     check_number("latitude_deg", latitude_deg, -90, 90)
     check_number("longitude_deg", longitude_deg, -360, 360)
     check_number("mjd", mjd, 15_020, 100_000)
-    offsets_deg = check_array("calibrator_offsets_deg", calibrator_offsets_deg, (None, 2))
-    n_stars = check_count("The number of calibrator_offsets_deg", len(offsets_deg), 1, MAX_SETS)
-    places = [(ra_deg, dec_deg), *(_moved(ra_deg, dec_deg, offset) for offset in offsets_deg)]
-    others = _for_each_calibrator("calibrator_companions", calibrator_companions, n_stars)
-    scenes = [as_companions(scene) for scene in (companions, *others)]
-    spectra = [None, *_for_each_calibrator("calibrator_spectra", calibrator_spectra, n_stars)]
+    stars = _list_stars(
+        ra_deg,
+        dec_deg,
+        companions,
+        spectrum,
+        calibrator_offsets_deg,
+        calibrator_companions,
+        calibrator_spectra,
+    )
     angles_deg = None if pa_deg is None else check_array("pa_deg", pa_deg, (n_sets,))
 
+    # One telescope and one detector serve the whole night.
     for name in ("aberrations", "amplitude_errors"):
         arguments[name] = as_aberrations(name, arguments[name]) or None
-    shared = "aberrations amplitude_errors steps_per_frame pupil_step_m bad_pixel_fraction"
-    options = {name: arguments[name] for name in [*shared.split(), "saturation", "cosmic_rays"]}
-    instrument_rng, pointing_rng, *set_rngs = make_rng(seed).spawn(2 + n_sets)
-    everything = [source for scene in scenes for source in scene]
-    instrument = Simulator(pupil, observation, everything, instrument_rng, **options)
-    given, in_space = instrument.observation, instrument.observation.altitude_m is None
-    if n_sets * given.n_frames * instrument.n_pixels**2 > MAX_PIXELS_IN_NIGHT:
-        raise InputError(
-            f"The night exceeds the limit of {MAX_PIXELS_IN_NIGHT:,} pixels. Ask for fewer sets, "
-            "or lower n_frames or frame_pixels."
-        )
-    check_number("pointing_error_pixels", pointing_error_pixels, 0, instrument.n_pixels / 8)
-    misses = pointing_error_pixels * pointing_rng.standard_normal((n_sets, 2))
+    options = {name: arguments[name] for name in _SIMULATOR_OPTIONS}
+    simulator_rng, pointing_rng, *set_rngs = make_rng(seed).spawn(2 + n_sets)
+    all_companions = [companion for star in stars for companion in star.companions]
+    simulator = Simulator(pupil, observation, all_companions, simulator_rng, **options)
+    observation = simulator.observation
+    _check_night_size(simulator, n_sets)
+    check_number("pointing_error_pixels", pointing_error_pixels, 0, simulator.n_pixels / 8)
+    offsets_pixels = pointing_error_pixels * pointing_rng.standard_normal((n_sets, 2))
 
-    set_s = given.n_frames * given.exposure_s
-    slot_s = _SLOT_OVER_SET * set_s
-    if duration_hours is not None:
-        name = "duration_hours, which must hold all the exposures,"
-        slot_s = check_number(name, duration_hours, n_sets * set_s / 3600, 1e5) * 3600 / n_sets
-    early_deg = hour_angle_deg(mjd, longitude_deg, ra_deg + 15 * hour_angle_hours)
-    start_mjd = mjd - early_deg / _SIDEREAL_DEG_PER_DAY - n_sets * slot_s / 2 / 86400
+    # The middle of the night is when the target reaches the hour angle that was asked for.
+    set_s = observation.n_frames * observation.exposure_s
+    slot_s = _slot_s(duration_hours, n_sets, set_s)
+    past_middle_deg = hour_angle_deg(mjd, longitude_deg, ra_deg + 15 * hour_angle_hours)
+    middle_mjd = mjd - past_middle_deg / _SIDEREAL_DEG_PER_DAY
+    start_mjd = middle_mjd - n_sets * slot_s / 2 / _SECONDS_PER_DAY
 
+    # Plan every set first, so that an impossible night is refused before the long work.
     plans = []
-    for index, star in enumerate(_schedule(n_target_sets, n_calibrator_sets, n_stars)):
+    for index, number in enumerate(_schedule(n_target_sets, n_calibrator_sets, len(stars) - 1)):
+        star = stars[number]
         middle_s = (index + 0.5) * slot_s
-        set_mjd, (set_ra_deg, set_dec_deg) = start_mjd + middle_s / 86400, places[star]
-        hour_deg = hour_angle_deg(set_mjd, longitude_deg, set_ra_deg)
-        zenith_deg, parallactic_deg = (
-            (0, 0) if in_space else zenith_and_parallactic_deg(hour_deg, set_dec_deg, latitude_deg)
-        )
-        role = "calibrator" if star else "target"
-        if zenith_deg > LARGEST_ZENITH_DEG:
-            raise InputError(
-                f"Set {index + 1}, of the {role}, is {zenith_deg:.0f}° from the zenith, and the "
-                f"limit is {LARGEST_ZENITH_DEG:g}°. Shorten the night, or change hour_angle_hours, "
-                "dec_deg or latitude_deg."
-            )
+        set_mjd = start_mjd + middle_s / _SECONDS_PER_DAY
+        if observation.altitude_m is None:  # in space
+            zenith_deg = parallactic_deg = 0.0
+        else:
+            zenith_deg, parallactic_deg = _locate(star, index, set_mjd, latitude_deg, longitude_deg)
         to_sky = to_sky_matrix(parallactic_deg if angles_deg is None else angles_deg[index])
         pointing = Pointing(
-            scenes[star],
-            spectrum if spectra[star] is None else spectra[star],
-            0.0 if star else given.spectral_difference,
-            middle_s - set_s / 2,
-            misses[index],
-            zenith_deg,
-            np.linalg.solve(to_sky, offsets_mas(1.0, parallactic_deg)),
+            companions=star.companions,
+            spectrum=star.spectrum,
+            red_share=observation.spectral_difference if star.role == "target" else 0.0,
+            start_s=middle_s - set_s / 2,
+            offset_pixels=offsets_pixels[index],
+            zenith_deg=zenith_deg,
+            to_zenith=np.linalg.solve(to_sky, offsets_mas(1.0, parallactic_deg)),
         )
         labels = {
             "to_sky": to_sky,
-            "role": role,
-            "name": f"simulated_{index + 1:03d}_{role}",
-            "star": f"Calibrator {star}" if star else "Target",
+            "role": star.role,
+            "name": f"simulated_{index + 1:03d}_{star.role}",
+            "star": star.name,
             "mjd": set_mjd,
-            "airmass": math.nan if in_space else 1 / math.cos(math.radians(zenith_deg)),
-            "ra_deg": set_ra_deg,
-            "dec_deg": set_dec_deg,
+            "ra_deg": star.ra_deg,
+            "dec_deg": star.dec_deg,
         }
         plans.append((pointing, labels))
 
     del arguments["pupil"], arguments["progress"]
-    arguments |= {"companions": scenes[0] or None, "seed": seed}
+    arguments |= {"companions": stars[0].companions or None, "seed": seed}
     if calibrator_companions is not None:
-        arguments["calibrator_companions"] = scenes[1:]
-    night = call_recipe(simulate_night, pupil, **arguments)
-    return [
-        made_by(
-            instrument.observe(pointing, set_rngs[index], False, **labels),
-            recipe("list.__getitem__", night, index),
-        )
-        for index, (pointing, labels) in enumerate(
-            progress_bar(plans, "Simulating", n_sets, progress)
-        )
-    ]
+        arguments["calibrator_companions"] = [star.companions for star in stars[1:]]
+    night_recipe = call_recipe(simulate_night, pupil, **arguments)
+
+    night = []
+    for index, (pointing, labels) in enumerate(progress_bar(plans, "Simulating", n_sets, progress)):
+        frames = simulator.observe(pointing, set_rngs[index], progress=False, **labels)
+        night.append(made_by(frames, recipe("list.__getitem__", night_recipe, index)))
+    return night

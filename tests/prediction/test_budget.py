@@ -197,6 +197,20 @@ def test_a_formula_out_of_range_warns_and_leaves_a_note():
         kp.error_budget(KECK, "Kp")
 
 
+def test_a_pupil_with_no_filter_gets_kp_and_a_note():
+    bare = kp.Pupil(KECK.holes_m, 1.1)
+    with pytest.warns(kp.KpwidgetsWarning, match="no filter, so Keck's Kp is assumed"):
+        assumed = kp.error_budget(bare)
+    (note,) = assumed.notes
+    assert note in assumed.contrast_curve().notes
+    assert assumed.observation.filter == KECK.filter("Kp")
+
+    chosen = kp.error_budget(bare, kp.Observation(filter=KECK.filter("Kp")))
+    assert not chosen.notes
+    assert chosen.terms == assumed.terms
+    assert not kp.error_budget(replace(bare, filters=KECK.filters)).notes
+
+
 def test_the_result_shows_itself_and_can_be_made_again():
     budget = kp.error_budget(KECK, kp.Observation(filter="Lp"))
     assert json.loads(json.dumps(budget.to_dict()))["dominant"] == budget.dominant.name

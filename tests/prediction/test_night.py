@@ -189,9 +189,9 @@ def test_a_night_is_written_whole_or_not_at_all(tmp_path):
         kp.write_frames(sets, tmp_path / "night")
     assert not paths[0].exists()
     assert kp.write_frames(sets, tmp_path / "night", overwrite=True) == paths
-    for place, message in (("one.fits", "folder"), ("no/such", "Cannot make")):
+    for name, message in (("one.fits", "folder"), ("no/such", "Cannot make")):
         with pytest.raises(kp.InputError, match=message):
-            kp.write_frames(sets, tmp_path / place)
+            kp.write_frames(sets, tmp_path / name)
     with pytest.raises(kp.InputError, match="Give Frames"):
         kp.write_frames([], tmp_path)
 

@@ -1,9 +1,12 @@
+"""The mask optimiser, and the quick limit by which it ranks layouts."""
+
 import itertools
 
 import numpy as np
 import pytest
 
 import kpwidgets as kp
+from kpwidgets.prediction.mask_merit import QuickLimit
 from kpwidgets.prediction.mask_search import MaskSearch
 
 
@@ -25,7 +28,8 @@ def test_the_quick_score_ranks_as_the_budget_does():
     keck = kp.Pupil.named("keck-9")
     small = keck.with_holes(keck.holes_m * 0.6, 0.5)
     layouts = [small, small.with_holes(keck.holes_m * 0.45), small.with_holes(keck.holes_m)]
-    quick = MaskSearch(small)._quick_dmag(np.array([p.holes_m @ [1, 1j] for p in layouts]))
+    quick_limit = QuickLimit(small, None, 9, 0.5, keck.telescope.diameter_m, 50, 150)
+    quick = quick_limit.dmag(np.array([p.holes_m @ [1, 1j] for p in layouts]))
     assert np.ptp(quick) > 0.2
     assert np.ptp(quick - [limit(pupil) for pupil in layouts]) < 0.1
 

@@ -73,12 +73,12 @@ def test_frames_equal_a_plain_sum_over_the_pupil(name, n_pixels):
     x_m, y_m = (axis.ravel() for axis in np.broadcast_arrays(*patches.coordinates_m))
     field = patches.amplitudes.ravel() * np.exp(gain(x_m, y_m) + 1j * wave(x_m, y_m))
     steps_mas = (np.arange(n_pixels) - n_pixels // 2) * pupil.pixel_scale_mas
-    turn = 2j * np.pi * RAD_PER_MAS * 1e6 / wavelength_um
+    rad_per_m_mas = 2j * np.pi * RAD_PER_MAS * 1e6 / wavelength_um
     east, north = companion.offset_mas
     expected = 0
     for flux, x_mas, y_mas in ((1, 0, 0), (companion.flux_ratio, -east, north)):
-        rows = np.exp(turn * np.outer(steps_mas - y_mas, y_m))
-        columns = np.exp(turn * np.outer(steps_mas - x_mas, x_m))
+        rows = np.exp(rad_per_m_mas * np.outer(steps_mas - y_mas, y_m))
+        columns = np.exp(rad_per_m_mas * np.outer(steps_mas - x_mas, x_m))
         expected += flux * np.abs((rows * field) @ columns.T) ** 2
     image = frames.images[0]
     assert np.abs(image - expected * image.sum() / expected.sum()).max() < 1e-11 * image.max()
@@ -278,6 +278,24 @@ def test_a_seed_repeats_and_a_fresh_one_is_recorded():
     seed = fresh._recipe["kwargs"]["seed"]
     assert np.array_equal(kp.simulate(KECK_9, observation, seed=seed).images, fresh.images)
     assert not np.array_equal(kp.simulate(KECK_9, observation, seed=seed + 1).images, fresh.images)
+
+
+def test_a_pupil_with_no_filter_gets_kp_and_a_note():
+    bare = kp.Pupil(KECK_9.holes_m, 1.1)
+    small = kp.Observation.ideal(frame_pixels=16)
+    with pytest.warns(kp.KpwidgetsWarning, match="no filter, so Keck's Kp is assumed"):
+        assumed = kp.simulate(bare, small)
+    assert len(assumed.notes) == 1
+
+    chosen = kp.simulate(bare, replace(small, filter=KP))
+    assert not chosen.notes
+    assert np.array_equal(chosen.images, assumed.images)
+    assert not kp.simulate(KECK_9, small).notes
+
+    with pytest.warns(kp.KpwidgetsWarning, match="no filter") as caught:
+        night = kp.simulate_night(bare, small, n_target_sets=1, n_calibrator_sets=1)
+    assert len(caught) == 1
+    assert [frames.notes for frames in night] == [assumed.notes] * 2
 
 
 def test_overlapping_holes_warn():

@@ -131,8 +131,8 @@ def test_the_cube_law_and_its_drift_against_the_simulator():
 
         def phase(x_m, y_m, time_s):
             hole = nearest_hole(x_m, y_m)
-            place = x_m + 1j * y_m - holes[hole] + far[hole]
-            return scale * (waves(place.real, place.imag) - inside.mean(axis=1)[hole])
+            position = x_m + 1j * y_m - holes[hole] + far[hole]
+            return scale * (waves(position.real, position.imag) - inside.mean(axis=1)[hole])
 
         return phase
 
