@@ -1,251 +1,177 @@
-"""`Pupil`: a mask, or a full aperture sampled on a grid (sections 1.1 and 3)."""
+"""`Pupil`: a mask or a full aperture, with its baselines and kernel phases (sections 1.1 and 3)."""
 
 import math
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kpwidgets.base.errors import (
-    InputError,
-    PathLike,
-    check_array,
-    check_choice,
-    check_number,
-    check_positive,
-    check_text,
-)
-from kpwidgets.base.recipe import Recipe, made_by, recipe, recipe_from_fields
-from kpwidgets.base.result import Result, plain
+from kpwidgets.base.errors import InputError, PathLike, check_array
+from kpwidgets.base.result import plain
 from kpwidgets.core.kernel import RANK_TOLERANCE, independent_kernel, kernel_matrix
-from kpwidgets.pupils import holes as layout
-from kpwidgets.pupils.grid import lit_in_aperture, lit_in_holes, sample_aperture, sample_holes
+from kpwidgets.pupils.aperture import Aperture
+from kpwidgets.pupils.grid import lit_in_aperture, lit_in_holes
+from kpwidgets.pupils.holes import closure_matrix
 from kpwidgets.pupils.kernel import Baselines, find_baselines
-from kpwidgets.pupils.shapes import SHAPES, outline, reach, rotate, unit_area
 from kpwidgets.pupils.telescope import Filter, Telescope
 
+# The kernel needs a square matrix of this size, which then takes 290 MB.
 MAX_BASELINES = 6000
+
+# The attributes that `to_dict` reports as they are.
+_REPORTED = (
+    *("name", "holes_m", "diameter_m", "shape"),
+    *("n_holes", "n_baselines", "n_closure_phases", "n_kernel_phases", "non_redundant"),
+    *("throughput", "pitch_m", "pixel_scale_mas", "source", "notes"),
+)
 
 # The presets and the reader of mask tables are built on `Pupil`. So the few methods that offer
 # them import them when called, and pyproject.toml lists those imports as exceptions.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Pupil(Result):
+class Pupil(Aperture):
     """A mask or a full aperture, in metres on the primary mirror and in the detector's axes.
 
-    Start from `named`, `read` or `full`, or give the holes.
+    Start from `named`, `read` or `full`, or give the holes. A pupil never changes: `with_holes`,
+    `sampled`, `scaled`, `turned` (which rotates it) and `mirrored` return new ones.
 
-    Attributes
+    Parameters
     ----------
-    holes_m : array, shape (n_holes, 2)
-        Centres: x along FITS axis 1, y along axis 2. A full aperture has none.
-    diameter_m : float or array, shape (n_holes,)
-        Of each hole; flat to flat for a hexagon. Always an array once built.
-    shape : "round" or "hexagon"
-    angle_deg : float
-        Turns each hexagon from +x towards +y. At 0 its flats face ±y.
+    holes_m : array_like, shape (n_holes, 2)
+        The centres of 3 to 64 holes: x along FITS axis 1, y along axis 2. A full aperture has none.
+    diameter_m : float or array_like, shape (n_holes,)
+        The diameter of each hole, flat to flat for a hexagon. It is always an array once built.
+    shape : {"round", "hexagon"}, default "round"
+        The shape of every hole.
+    angle_deg : float, default 0
+        The rotation of each hexagon, from +x towards +y. At 0 its flats face ±y.
     telescope : Telescope, optional
+        The mirror behind the mask. A full aperture needs one.
     pitch_m : float, optional
         The step of the grid that samples a full aperture, or the inside of each hole. Without it
         a hole is one point.
-    filters : tuple of Filter
-        The first is the default.
+    filters : tuple of Filter, optional
+        The camera's filters. The first is the default.
     pixel_scale_mas : float, optional
-    name, source : str
+        The camera's scale, in milliarcseconds per pixel.
+    name : str, default "custom"
+        What summaries and plots call the pupil.
+    source : str, optional
+        Where its dimensions come from.
+    notes : tuple of str, optional
+        Warnings about the model, such as a dimension that is uncertain.
+
+    Examples
+    --------
+    >>> import kpwidgets as kp
+    >>> mask = kp.Pupil([(0, 0), (2, 0), (0.5, 3), (-2, 1.3)], diameter_m=0.8)
+    >>> mask.n_baselines, mask.n_closure_phases, mask.n_kernel_phases
+    (6, 4, 3)
+
+    The kernel removes any phase errors of the holes, since K·A = 0.
+
+    >>> bool(abs(mask.kernel @ mask.phase_matrix).max() < 1e-12)
+    True
     """
 
-    holes_m: Any
-    diameter_m: Any
-    shape: str = "round"
-    angle_deg: float = 0.0
-    telescope: Telescope | None = None
-    pitch_m: float | None = None
-    filters: tuple[Filter, ...] = ()
-    pixel_scale_mas: float | None = None
-    name: str = "custom"
-    source: str = ""
-    notes: tuple[str, ...] = ()
-    _recipe: Recipe | None = field(default=None, init=False)
-
-    def __post_init__(self) -> None:
-        is_full = self.telescope is not None and self.pitch_m is not None
-        holes_m = layout.checked_holes(self.holes_m, may_be_none=is_full)
-        diameter_m = check_array("diameter_m", self.diameter_m, (len(holes_m),))
-        if (diameter_m <= 0).any():
-            raise InputError("Every hole needs a diameter above 0. Check diameter_m.")
-        check_choice("shape", self.shape, SHAPES)
-        for text in (self.name, self.source, *self.notes):
-            check_text("A pupil's name, source or note", text)
-        check_number("angle_deg", self.angle_deg)
-        for name in ("pitch_m", "pixel_scale_mas"):
-            if getattr(self, name) is not None:
-                check_positive(name, getattr(self, name))
-        for name, array in (("holes_m", holes_m), ("diameter_m", diameter_m)):
-            array.flags.writeable = False
-            object.__setattr__(self, name, array)
-        object.__setattr__(self, "filters", tuple(self.filters))
-        made_by(self, recipe_from_fields(self))
+    if TYPE_CHECKING:
+        # The fields hold arrays, but type checkers must let users give lists and numbers.
+        def __init__(
+            self,
+            holes_m: ArrayLike,
+            diameter_m: ArrayLike,
+            shape: str = ...,
+            angle_deg: float = ...,
+            telescope: Telescope | None = ...,
+            pitch_m: float | None = ...,
+            filters: tuple[Filter, ...] = ...,
+            pixel_scale_mas: float | None = ...,
+            name: str = ...,
+            source: str = ...,
+            notes: tuple[str, ...] = ...,
+        ) -> None: ...
 
     @staticmethod
     def named(name: str) -> "Pupil":
-        """Return a preset, such as ``"keck-9"``."""
+        """Return a preset, with its telescope, filters and pixel scale.
+
+        Parameters
+        ----------
+        name : str
+            One of `presets`, such as ``"keck-9"``. Case and hyphens do not matter.
+
+        Returns
+        -------
+        Pupil
+            The preset. Its `source` says where each number comes from.
+        """
         from kpwidgets.instruments.presets import named_pupil
 
         return named_pupil(name)
 
     @staticmethod
     def presets() -> tuple[str, ...]:
-        """Return the names of the presets."""
+        """List the presets.
+
+        Returns
+        -------
+        tuple of str
+            The names that `named` takes.
+        """
         from kpwidgets.instruments.presets import preset_names
 
         return preset_names()
 
     @staticmethod
-    def read(path: Any, unit: str | None = None) -> "Pupil":
+    def read(path: PathLike, unit: str | None = None) -> "Pupil":
         """Read a mask table with the columns x, y and diameter.
 
-        `unit` is "m", "cm" or "mm", for a table that does not say and leaves a doubt.
+        Parameters
+        ----------
+        path : str or path-like
+            The text file, such as one from `write_mask`.
+        unit : {"m", "cm", "mm"}, optional
+            The unit of the columns that state none. By default they are taken as metres, and the
+            table is refused if its numbers make that unlikely.
+
+        Returns
+        -------
+        Pupil
+            The mask.
         """
         from kpwidgets.io.mask_table import read_mask
 
         return read_mask(path, unit)
 
     @classmethod
-    def full(cls, telescope: Telescope, pitch_m: float, **options: Any) -> "Pupil":
-        """Return a telescope's whole aperture, sampled on a grid with grey transmission."""
-        options.setdefault("name", telescope.name)
-        return cls((), (), telescope=telescope, pitch_m=pitch_m, **options)
+    def full(cls, telescope: Telescope, pitch_m: float, **options: object) -> "Pupil":
+        """Return a telescope's whole aperture, sampled on a grid with grey transmission.
 
-    def _changed(self, method: str, args: tuple[Any, ...], **changes: Any) -> "Pupil":
-        return made_by(replace(self, **changes), recipe(f"Pupil.{method}", self, *args))
+        Parameters
+        ----------
+        telescope : Telescope
+            The primary mirror.
+        pitch_m : float
+            The step of the grid, in metres.
+        **options
+            Other fields of `Pupil`, such as `filters`. The name is the telescope's by default.
 
-    def with_holes(self, holes_m: ArrayLike, diameter_m: ArrayLike | None = None) -> "Pupil":
-        """Return another mask for the same telescope and camera."""
-        if diameter_m is None:
-            if not self.n_holes:
-                raise InputError("A full aperture has no holes to copy. Give diameter_m.")
-            same = np.shape(holes_m) == self.holes_m.shape
-            diameter_m = self.diameter_m if same else float(np.median(self.diameter_m))
-        if np.size(diameter_m) and np.ptp(diameter_m) == 0:
-            diameter_m = float(np.ravel(diameter_m)[0])
-        changes: dict[str, Any] = {"name": "custom", "source": "", "notes": (), "pitch_m": None}
-        changed = replace(self, holes_m=holes_m, diameter_m=diameter_m, **changes)
-        # Only the last layout matters, so a long run of edits leaves a short recipe.
-        origin = self._recipe
-        while origin and origin["call"] == "Pupil.with_holes":
-            origin = origin["args"][0]
-        return made_by(changed, recipe("Pupil.with_holes", origin, changed.holes_m, diameter_m))
-
-    def sampled(self, pitch_m: float | None) -> "Pupil":
-        """Return the pupil sampled with this step: within its holes, for a mask (section 3)."""
-        return self._changed("sampled", (pitch_m,), pitch_m=pitch_m)
-
-    def scaled(self, factor: float) -> "Pupil":
-        """Return the pupil with every length, the telescope's too, multiplied by `factor`."""
-        check_positive("factor", factor)
-        telescope = self.telescope
-        if telescope:
-            lengths = [entry.name for entry in fields(telescope) if entry.name.endswith("_m")]
-            telescope = replace(telescope, **{k: getattr(telescope, k) * factor for k in lengths})
-        return self._changed(
-            "scaled",
-            (factor,),
-            holes_m=self.holes_m * factor,
-            diameter_m=self.diameter_m * factor,
-            pitch_m=self.pitch_m and self.pitch_m * factor,
-            telescope=telescope,
-        )
-
-    def turned(self, angle_deg: float) -> "Pupil":
-        """Return the pupil turned from +x towards +y."""
-        check_number("angle_deg", angle_deg)
-        mirror = self.telescope
-        return self._changed(
-            "turned",
-            (angle_deg,),
-            holes_m=rotate(self.holes_m, angle_deg),
-            angle_deg=self.angle_deg + angle_deg,
-            telescope=mirror and replace(mirror, angle_deg=mirror.angle_deg + angle_deg),
-        )
-
-    def mirrored(self) -> "Pupil":
-        """Return the pupil with x negated."""
-        mirror = self.telescope
-        # An odd number of arms does not map onto itself: the first then points along −x.
-        flip_deg = 180.0 * (mirror.n_spiders % 2) if mirror else 0.0
-        return self._changed(
-            "mirrored",
-            (),
-            holes_m=self.holes_m * [-1, 1],
-            angle_deg=0.0 - self.angle_deg,
-            telescope=mirror and replace(mirror, angle_deg=flip_deg - mirror.angle_deg),
-        )
-
-    def filter(self, name: str) -> Filter:
-        """Return one of the pupil's filters by its name, in any case."""
-        known = {band.name.casefold(): band for band in self.filters}
-        if str(name).casefold() not in known:
-            choices = ", ".join(band.name for band in self.filters) or "none"
-            raise InputError(
-                f"{self.name} has no filter {name!r} (it has: {choices}). "
-                "Give kp.Filter(name, wavelength_um, bandwidth_um)."
-            )
-        return known[str(name).casefold()]
-
-    @property
-    def n_holes(self) -> int:
-        """0 for a full aperture."""
-        return len(self.holes_m)
-
-    @property
-    def area_m2(self) -> float:
-        """The area that lets light through."""
-        if self.telescope and not self.n_holes:
-            return self.telescope.area_m2
-        return float(unit_area(self.shape) * np.sum(self.diameter_m**2))
-
-    @property
-    def throughput(self) -> float:
-        """The share of the telescope's light that gets through; NaN with no telescope."""
-        return self.area_m2 / self.telescope.area_m2 if self.telescope else math.nan
-
-    def transmission(self, xy_m: ArrayLike) -> np.ndarray:
-        """Return 1 where light gets through and 0 elsewhere. A hole is open all over."""
-        if self.telescope and not self.n_holes:
-            return self.telescope.transmission(xy_m)
-        lit = np.zeros(np.shape(xy_m)[:-1], dtype=bool)
-        for centre_m, diameter_m in zip(self.holes_m, self.diameter_m, strict=True):
-            lit |= reach(np.subtract(xy_m, centre_m), self.shape, self.angle_deg) <= diameter_m / 2
-        return lit.astype(float)
-
-    def outlines_m(self) -> np.ndarray:
-        """Return a closed line round each hole, shape (n_holes, n_corners, 2)."""
-        edge = outline(self.shape, self.angle_deg)
-        return self.holes_m[:, None] + self.diameter_m[:, None, None] * edge
-
-    @cached_property
-    def _samples(self) -> tuple[np.ndarray, np.ndarray]:
-        if self.telescope and self.pitch_m and not self.n_holes:
-            return sample_aperture(self.telescope, self.pitch_m)
-        return sample_holes(self.holes_m, self.diameter_m, self.shape, self.angle_deg, self.pitch_m)
-
-    @property
-    def points_m(self) -> np.ndarray:
-        """The points that stand for the pupil, shape (n_points, 2)."""
-        return self._samples[0]
-
-    @property
-    def weights(self) -> np.ndarray:
-        """The grey transmission of each point, at most 1."""
-        return self._samples[1]
+        Returns
+        -------
+        Pupil
+            A pupil with no holes.
+        """
+        others: dict[str, Any] = {"name": telescope.name, **options}
+        return cls((), (), telescope=telescope, pitch_m=pitch_m, **others)
 
     @cached_property
     def _pairs(self) -> Baselines:
-        pairs = find_baselines(*self._samples)
+        """Every baseline that two of the points form."""
+        pairs = find_baselines(self.points_m, self.weights)
         if len(pairs.uv_m) > MAX_BASELINES:
             raise InputError(
                 f"The pupil has {len(pairs.uv_m):,} baselines, and the limit is "
@@ -255,7 +181,7 @@ class Pupil(Result):
 
     @cached_property
     def _kept(self) -> np.ndarray:
-        """Grey cells at the edge form baselines that the real pupil does not. Leave those out."""
+        """Which of `_pairs` to use: grey cells at an edge form some that the real pupil lacks."""
         if self.pitch_m is None:
             return np.ones(len(self._pairs.uv_m), dtype=bool)
         if self.telescope and not self.n_holes:
@@ -274,7 +200,7 @@ class Pupil(Result):
 
     @cached_property
     def phase_matrix(self) -> np.ndarray:
-        """The paper's A, which takes the phases at `points_m` to Fourier phases."""
+        """The paper's A, shape (n_baselines, n_points): phases at `points_m` to Fourier phases."""
         return self._pairs.phase_matrix(len(self.points_m))[self._kept]
 
     @cached_property
@@ -285,24 +211,36 @@ class Pupil(Result):
     def independent_kernel(self, covariance_rad2: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Return K_S, whose kernel phases are uncorrelated, and their variances (section 3.1).
 
-        `covariance_rad2` is that of the Fourier phases, shape (n_baselines, n_baselines).
+        Parameters
+        ----------
+        covariance_rad2 : array_like, shape (n_baselines, n_baselines)
+            The covariance of the Fourier phases, in square radians.
+
+        Returns
+        -------
+        kernel : ndarray, shape (n_kernel_phases, n_baselines)
+            K_S, with orthonormal rows.
+        variance_rad2 : ndarray, shape (n_kernel_phases,)
+            The variance of each of its kernel phases, the least first.
         """
-        covariance = check_array("covariance_rad2", covariance_rad2, (self.n_baselines,) * 2)
-        return independent_kernel(self.kernel, covariance)
+        shape = (self.n_baselines, self.n_baselines)
+        covariance_rad2 = check_array("covariance_rad2", covariance_rad2, shape)
+        return independent_kernel(self.kernel, covariance_rad2)
 
     @cached_property
     def triangles(self) -> np.ndarray:
-        """Every three holes, in rising order, shape (n_closure_phases, 3)."""
-        return np.array(list(combinations(range(self.n_holes), 3)), dtype=int).reshape(-1, 3)
+        """The indices of every three holes, in rising order, shape (n_closure_phases, 3)."""
+        triples = list(combinations(range(self.n_holes), 3))
+        return np.array(triples, dtype=int).reshape(-1, 3)
 
     @cached_property
     def closure_matrix(self) -> np.ndarray:
         """The paper's T, which takes Fourier phases to the closure phases of `triangles`."""
-        return layout.closure_matrix(self.holes_m, self.triangles, self.baselines_m)
+        return closure_matrix(self.holes_m, self.triangles, self.baselines_m)
 
     @property
     def n_baselines(self) -> int:
-        """Baselines that coincide count once."""
+        """The number of baselines. Those that coincide count once."""
         return len(self.baselines_m)
 
     @property
@@ -312,67 +250,56 @@ class Pupil(Result):
 
     @cached_property
     def n_kernel_phases(self) -> int:
-        """(M−1)(M−2)/2 for a non-redundant mask of M holes."""
+        """The number of kernel phases: (M−1)(M−2)/2 for a non-redundant mask of M holes."""
+        # This counts the rows of `core.kernel_matrix` far more quickly, as it needs no singular
+        # vectors. tests/core/test_pupils_and_core.py holds the two together.
         singular = np.linalg.svd(self.phase_matrix, compute_uv=False)
-        # Far quicker than counting the rows of K, which needs the singular vectors too.
-        return self.n_baselines - int(np.sum(singular > RANK_TOLERANCE * singular.max(initial=0)))
+        rank = int(np.sum(singular > RANK_TOLERANCE * singular.max(initial=0)))
+        return self.n_baselines - rank
 
     @cached_property
     def non_redundant(self) -> bool:
-        """Whether no two pairs of holes form the very same baseline. See `overlapping`."""
+        """Whether no two pairs of holes form the very same baseline. See also `overlapping`."""
         if not self.n_holes:
             return False
-        return (self.sampled(None) if self.pitch_m else self).n_baselines == len(self.overlapping)
-
-    @cached_property
-    def overlapping(self) -> np.ndarray:
-        """For each pair of holes (i < j): is another baseline within a hole's diameter of it?"""
-        return layout.overlapping_baselines(self.holes_m, self.diameter_m)
-
-    @property
-    def holes_touching(self) -> np.ndarray:
-        """For each hole: does it overlap another?"""
-        return layout.touching(self.holes_m, self.diameter_m, self.shape, self.angle_deg)
-
-    @property
-    def holes_outside(self) -> np.ndarray:
-        """For each hole: does it leave the mirror by more than a twentieth of its diameter?"""
-        if not self.telescope:
-            return np.zeros(self.n_holes, dtype=bool)
-        probes = np.concatenate([0.9 * outline("round"), [[0, 0]]])
-        probes_m = self.holes_m[:, None] + self.diameter_m[:, None, None] * probes
-        return np.logical_not(self.telescope.covers(probes_m).all(axis=1))
+        centres_only = self.sampled(None) if self.pitch_m else self
+        return centres_only.n_baselines == math.comb(self.n_holes, 2)
 
     def summary(self) -> str:
+        """Describe the pupil in words.
+
+        Returns
+        -------
+        str
+            The numbers of baselines and phases and, for a mask, its throughput and any faults.
+        """
         kernel = f"{self.n_kernel_phases} kernel phases"
         if not self.n_holes:
             points = f"{len(self.points_m)} points {self.pitch_m:.3g} m apart"
             return f"{self.name}: full aperture, {points}, {self.n_baselines} baselines, {kernel}."
-        faults = {
-            "baselines lie within a hole's diameter of another": self.overlapping.sum(),
-            "holes overlap": self.holes_touching.sum(),
-            "of the holes off the mirror": self.holes_outside.sum(),
-        }
-        return (
+        kind = "non-redundant" if self.non_redundant else "redundant"
+        sentences = [
             f"{self.name}: {self.n_holes} holes, {self.n_baselines} baselines, "
-            f"{self.n_closure_phases} closure phases, {kernel}; "
-            + ("non-redundant." if self.non_redundant else "redundant.")
-            + (f" Throughput {self.throughput:.1%}." if self.telescope else "")
-            + "".join(f" {count} {fault}." for fault, count in faults.items() if count)
-        )
+            f"{self.n_closure_phases} closure phases, {kernel}; {kind}."
+        ]
+        if self.telescope:
+            sentences.append(f"Throughput {self.throughput:.1%}.")
+        return " ".join(sentences + self._fault_sentences())
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the pupil as plain values, ready for JSON.
+
+        Returns
+        -------
+        dict
+            The holes, the filters and the counts. "baseline_m" holds the shortest and the longest.
+        """
         lengths_m = np.hypot(*self.baselines_m.T)
-        names = "name holes_m diameter_m shape n_holes n_baselines n_closure_phases n_kernel_phases"
-        names += " non_redundant throughput pitch_m pixel_scale_mas source notes"
-        return plain(
-            {name: getattr(self, name) for name in names.split()}
-            | {
-                "n_overlapping_baselines": self.overlapping.sum(),
-                "baseline_m": [lengths_m.min(), lengths_m.max()],
-                "filters": [vars(band) for band in self.filters],
-            }
-        )
+        values = {name: getattr(self, name) for name in _REPORTED}
+        values["n_overlapping_baselines"] = self.overlapping.sum()
+        values["baseline_m"] = [lengths_m.min(), lengths_m.max()]
+        values["filters"] = [vars(band) for band in self.filters]
+        return plain(values)
 
     def _columns(self) -> dict[str, Any]:
         if not self.n_holes:
@@ -385,7 +312,7 @@ PupilLike = Pupil | PathLike
 
 
 def as_pupil(pupil: PupilLike) -> Pupil:
-    """Accept a `Pupil`, the name of a preset or the path of a mask table."""
+    """Return the `Pupil` that a user means by a pupil, a preset's name or a mask table's path."""
     if isinstance(pupil, Pupil):
         return pupil
     from kpwidgets.io.mask_table import find_pupil
@@ -394,12 +321,26 @@ def as_pupil(pupil: PupilLike) -> Pupil:
 
 
 def reach_m(pupil: Pupil) -> float:
-    """Return the radius that holds the mirror and every hole."""
-    holes_m = np.hypot(*pupil.holes_m.T) + pupil.diameter_m / 2
-    return float(np.max(holes_m, initial=pupil.telescope.diameter_m / 2 if pupil.telescope else 0))
+    """Return the radius, in metres, of the centred circle that holds the mirror and every hole."""
+    mirror_radius_m = pupil.telescope.diameter_m / 2 if pupil.telescope else 0
+    far_edges_m = np.hypot(*pupil.holes_m.T) + pupil.diameter_m / 2
+    return float(np.max(far_edges_m, initial=mirror_radius_m))
 
 
 def pairs_of(pupil: Pupil) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the two holes of each pair, and their baseline, in the order of `overlapping`."""
+    """List a mask's pairs of holes, in the order of `Pupil.overlapping`.
+
+    Parameters
+    ----------
+    pupil : Pupil
+        The mask.
+
+    Returns
+    -------
+    first, second : ndarray of int, shape (n_pairs,)
+        The two holes of each pair, with first < second.
+    baselines_m : ndarray, shape (n_pairs, 2)
+        The baseline from the first hole to the second. Those that coincide are not merged.
+    """
     first, second = np.triu_indices(pupil.n_holes, 1)
     return first, second, pupil.holes_m[second] - pupil.holes_m[first]
