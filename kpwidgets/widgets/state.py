@@ -19,7 +19,8 @@ from kpwidgets.io.results import table_text
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.plots.common import figure_bytes
 from kpwidgets.widgets import saved_state
-from kpwidgets.widgets.recipes import Builder, Checksums, Script, is_complete
+from kpwidgets.widgets.checksums import Checksums
+from kpwidgets.widgets.recipes import Builder, Script, is_complete
 from kpwidgets.widgets.signature import SettingsSignature
 
 MAX_STATE_BYTES = 50 * 2**20  # a state is read whole, so this bounds the memory that it takes
