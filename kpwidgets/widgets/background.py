@@ -1,22 +1,40 @@
-"""Run a generator in a thread, so that the notebook stays usable."""
+"""Do slow work in a thread, so that the notebook stays usable.
+
+A `Job` runs a generator until it ends or is stopped, as for a Markov chain. A `BackgroundState`
+keeps slow results in step with its settings: it asks a `Task` for them, and each new request
+cancels the one before.
+"""
 
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Executor, Future
 from contextlib import suppress
-from typing import Any
+from typing import Any, Generic, TypeVar
+
+import traitlets
 
 from kpwidgets.base.errors import collect_warnings
+from kpwidgets.widgets.state import State
 
-_REPORT_INTERVAL_S = 0.15
-_CALM_S = 0.25  # with no new request, before an errand begins: it would slow a drag
+_REPORT_INTERVAL_S = 0.15  # each report redraws the widget, so they are spaced out
+_CALM_S = 0.25  # a task waits this long before it begins, since working would slow a drag
+
+RequestType = TypeVar("RequestType")
+Returned = TypeVar("Returned")
 
 
 class Job:
-    """Drains `steps`, calling `report` with the latest item now and then, and `finish` at the end.
+    """A thread that runs through a generator.
 
-    `finish` gets the exception that ended the job, or None.
+    Parameters
+    ----------
+    steps : iterator
+        The work. The job can stop after any item.
+    report : callable
+        Called now and then, in the thread, with the latest item.
+    finish : callable
+        Called at the end, in the thread, with the exception that ended the job or None.
     """
 
     def __init__(
@@ -33,16 +51,21 @@ class Job:
         """Begin the work."""
         self._thread.start()
 
-    def _run(self, steps: Any, report: Any, finish: Any) -> None:
-        due = 0.0
+    def _run(
+        self,
+        steps: Iterator[Any],
+        report: Callable[[Any], None],
+        finish: Callable[[Exception | None], None],
+    ) -> None:
+        next_report_s = 0.0
         with collect_warnings():
             try:
                 for item in steps:
                     if self._stopping.is_set():
                         break
-                    if time.monotonic() >= due:
+                    if time.monotonic() >= next_report_s:
                         report(item)
-                        due = time.monotonic() + _REPORT_INTERVAL_S
+                        next_report_s = time.monotonic() + _REPORT_INTERVAL_S
             except Exception as error:
                 self._error = error
             finish(self._error)
@@ -54,7 +77,7 @@ class Job:
             self._thread.join()
 
     def wait(self) -> None:
-        """Wait for the end, and raise what the job raised."""
+        """Wait for the end, and raise what the job raised. An interrupt stops the job."""
         try:
             self._thread.join()
         except KeyboardInterrupt:
@@ -64,23 +87,31 @@ class Job:
             raise self._error
 
 
-class Errand(Executor):
-    """Slow work that a later request may replace. A subclass writes `_work`.
+class Task(Executor, Generic[RequestType]):
+    """The work on one request, which a later request may cancel. A subclass writes `_work`.
 
-    It is also the executor of its own injections, so that it can give up between any two. Its last
-    word to `announce` is ``pending=False``.
+    A task is also the executor of its own injections, so that it can give up between any two.
+    Unless it is cancelled, the last result that it announces is ``pending=False``.
+
+    Parameters
+    ----------
+    state : BackgroundState
+        Receives the results, and any error.
+    request : object
+        All that the work needs. The thread must not read the settings, which may be changing.
     """
 
-    def __init__(
-        self, announce: Callable[..., None], report: Callable[[Exception | None], None], turn: Any
-    ) -> None:
-        self._announce, self._report = announce, report
-        self._turn = turn  # a lock, so that one errand of a widget works at a time
-        self._speaking, self._hurry = threading.RLock(), threading.Event()
-        self._is_cancelled = self._is_started = False
+    def __init__(self, state: "BackgroundState", request: RequestType) -> None:
+        self.request = request
+        self._state = state
+        self._announcing = threading.RLock()
+        self._skip_delay = threading.Event()
+        self._is_started = False
+        self._is_cancelled = False
         self._job = Job(self._steps(), lambda _: None, self._finish)
 
     def _work(self) -> Iterator[None]:
+        """Compute the results and `_announce` them. Yield wherever an interrupt may stop it."""
         raise NotImplementedError
 
     def start(self) -> None:
@@ -91,37 +122,105 @@ class Errand(Executor):
 
     def cancel(self) -> None:
         """Give up soon. Nothing is announced once this returns."""
-        with self._speaking:
+        with self._announcing:
             self._is_cancelled = True
-        self._hurry.set()
+        self._skip_delay.set()
 
     def wait(self) -> None:
         """Wait for the end, and raise what the work raised."""
         self.start()
-        self._hurry.set()
+        self._skip_delay.set()
         self._job.wait()
 
-    def submit(self, work: Any, /, *args: Any, **options: Any) -> Future:
+    def submit(self, work: Callable[..., Any], /, *args: Any, **options: Any) -> Future:
+        """Make a call at once, in this thread, and return its result as a finished future."""
         done: Future = Future()
-        done.set_result(self._do(work, *args, **options))
+        done.set_result(self._call(work, *args, **options))
         return done
 
-    def _do(self, work: Any, /, *args: Any, **options: Any) -> Any:
+    def _call(self, work: Callable[..., Returned], /, *args: Any, **options: Any) -> Returned:
+        """Make a slow call, or end the task here if it has been cancelled."""
         if self._is_cancelled:
             raise CancelledError
         return work(*args, **options)
 
-    def _say(self, **results: Any) -> None:
-        with self._speaking:
+    def _announce(self, **results: Any) -> None:
+        """Set results on the state, unless the task has been cancelled."""
+        with self._announcing:
             if not self._is_cancelled:
-                self._announce(**results)
+                self._state._announce(**results)
 
     def _steps(self) -> Iterator[None]:
-        self._hurry.wait(_CALM_S)
-        with self._turn, suppress(CancelledError):
+        self._skip_delay.wait(_CALM_S)
+        with self._state._task_lock, suppress(CancelledError):
             yield from self._work()
 
     def _finish(self, error: Exception | None) -> None:
         if error and not self._is_cancelled:
-            self._report(error)
-        self._say(pending=False)
+            self._state._report(error)
+        self._announce(pending=False)
+
+
+class BackgroundState(State):
+    """A state whose slow results are computed in a thread, for the latest settings only.
+
+    A subclass writes `_new_task`, and sets `_request` as the last step of `_compute`, when nothing
+    more can fail. A request that differs from the last one cancels that one's task. A request of
+    None asks for no work.
+
+    Attributes
+    ----------
+    pending : bool
+        Whether the slow results are still being computed.
+    """
+
+    pending = traitlets.Bool(read_only=True, help="Whether slow results are still being computed.")
+
+    _request: Any = None
+    _task: Task | None = None
+
+    def __init__(self) -> None:
+        super().__init__()
+        # A cancelled task holds this until it has given up, so only one task works at a time.
+        self._task_lock = threading.Lock()
+
+    def _new_task(self, kept: dict[str, Any]) -> Task:
+        """Return a task for `_request`. It need not compute the `kept` results again."""
+        raise NotImplementedError
+
+    def _kept_results(self, last_request: Any) -> dict[str, Any]:
+        """Return what the slow results should hold while `_request` replaces `last_request`."""
+        return {}
+
+    def _needs_new_task(self, last_request: Any, results: dict[str, Any]) -> bool:
+        """Whether the last task no longer serves, now that `_compute` has returned `results`."""
+        return self._request != last_request
+
+    def _publish(self, results: dict[str, Any], changed: set[str] | None = None) -> None:
+        last_request = self._task.request if self._task else None
+        if self._needs_new_task(last_request, results):
+            # Cancel first, so that the old task changes no result while we choose what to keep.
+            if self._task:
+                self._task.cancel()
+            kept = self._kept_results(last_request)
+            self._task = None if self._request is None else self._new_task(kept)
+            results = {**results, **kept, "pending": self._task is not None}
+        try:
+            super()._publish(results, changed)
+        finally:
+            # Start last, so that the quick results cannot overwrite what the task announces.
+            if self._task:
+                self._task.start()
+
+    def wait(self) -> None:
+        """Wait until the results that are computed in the background match the settings.
+
+        `pending` is false afterwards. An error in the background work is raised here.
+        """
+        finished = None
+        while True:
+            task = self._task  # the settings may change while we wait, and bring a new task
+            if task is None or task is finished:
+                return
+            task.wait()
+            finished = task

@@ -7,6 +7,7 @@ import pytest
 from helpers import NIRISS_M, closure_data, observe, oifits_hdus
 
 import kpwidgets as kp
+from kpwidgets.limits import contrast
 from kpwidgets.widgets import background
 from kpwidgets.widgets.explorer import injection
 
@@ -37,7 +38,7 @@ def test_each_method_gives_the_functions_curve_and_says_what_it_means():
 def test_the_latest_injection_wins_and_export_waits_for_it(tmp_path):
     explorer, seen = kp.ContrastExplorer(subtract=True, **REACH), []
     explorer.observe(lambda change: seen.append(change.new.completeness), "curve")
-    with explorer._turn:  # no injection can begin meanwhile
+    with explorer._task_lock:  # no injection can begin meanwhile
         explorer.method = "injection"
         for completeness in (0.6, 0.7, 0.5):
             explorer.completeness = completeness
@@ -49,7 +50,8 @@ def test_the_latest_injection_wins_and_export_waits_for_it(tmp_path):
     assert [each for each in seen if each] == [0.5]
 
     explorer.completeness = 0.8
-    abandoned, explorer.method = explorer._work, "ratio"
+    abandoned = explorer._task
+    explorer.method = "ratio"
     abandoned.wait()
     assert (explorer.curve.method, explorer.pending) == ("ratio", False)
 
@@ -64,9 +66,12 @@ def test_a_failed_injection_shows_and_is_not_exported(tmp_path):
 
 def test_the_workbench_injects_before_calibration(monkeypatch):
     whole = injection.injection_curve
-    monkeypatch.setattr(
-        injection, "injection_curve", lambda *args, **how: whole(*args, **how | {"n_trials": 30})
-    )
+
+    def with_few_trials(*args, **options):
+        return whole(*args, **options | {"n_trials": 30})
+
+    for module in (injection, contrast):  # the widget, and the code that it writes
+        monkeypatch.setattr(module, "injection_curve", with_few_trials)
     bench = kp.Workbench(tab="limits")
     bench.selector.update(method="nearest", roles={bench.selector.sets[0].name: None})
     bench.explorer.update(method="injection", **REACH)

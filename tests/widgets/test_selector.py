@@ -88,10 +88,10 @@ def test_clicks_drop_restore_and_swap_and_drive_a_linked_widget(sets):
     click(selector, 2)
     assert len(selector.data.snapshots) == 8
     data, selector.click = selector.data, "show"
-    picture = bytes(selector._image.value)
+    picture = bytes(selector._set_panel.image.value)
     click(selector, 5)
     assert selector.data is data
-    assert bytes(selector._image.value) != picture
+    assert bytes(selector._set_panel.image.value) != picture
 
 
 def test_beta_redoes_poise_alone(sets):
@@ -166,7 +166,7 @@ def test_sets_with_no_time_airmass_or_pictures(sets):
     selector = kp.CalibratorSelector(bare, method="nearest")
     assert selector._timeline.buttons.x.tolist() == list(range(1, 16))
     assert np.isfinite(selector._timeline.buttons.y).all()
-    assert selector._frames.layout.display == "none"
+    assert selector._set_panel.frames.layout.display == "none"
     with pytest.raises(kp.InputError, match="made in memory"):
         selector.to_dict()
 
@@ -204,7 +204,7 @@ def test_hostile_names_and_moved_files(night, tmp_path):
     selector = kp.CalibratorSelector(kp.extract(paths["target"], calibrators=paths["calibrator"]))
     selector.update(roles={"call": None, "args": "target", "kwargs": "calibrator", names[3]: None})
     selector.selected = [each.name for each in selector.sets].index(names[3])
-    assert "<img" not in selector._about.value
+    assert "<img" not in selector._set_panel.about.value
     assert_reproducible(selector)
     selector.save(first / "state.json")
     shutil.move(first, tmp_path / "second")

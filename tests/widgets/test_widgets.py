@@ -1,4 +1,6 @@
+import inspect
 import json
+import re
 
 import numpy as np
 import pytest
@@ -7,7 +9,9 @@ from astropy.table import Table
 from helpers import NIRISS_M, closure_data, observe, oifits_hdus, run_code
 
 import kpwidgets as kp
+from kpwidgets.widgets import background
 from kpwidgets.widgets.picker import data_picker, expand
+from kpwidgets.widgets.signature import AUTOMATIC
 
 
 @pytest.fixture
@@ -17,6 +21,38 @@ def file(tmp_path):
         path
     )
     return path
+
+
+@pytest.mark.parametrize("kind", ["ContrastExplorer", "CalibratorSelector"])
+def test_the_defaults_in_a_signature_are_the_true_and_the_documented_ones(kind, monkeypatch):
+    monkeypatch.setattr(background, "_CALM_S", 600)  # no comparison of methods in a thread
+    widget = getattr(kp, kind)
+    defaults = {
+        name: parameter.default
+        for name, parameter in inspect.signature(widget).parameters.items()
+        if parameter.default is not parameter.empty and parameter.default is not AUTOMATIC
+    }
+    assert widget(**defaults).to_dict() == widget().to_dict()
+    for name, default in defaults.items():
+        if isinstance(default, int | float | str):
+            written = re.escape(repr(default).replace("'", '"'))
+            assert re.search(rf"{name} : .*, default {written}\n", widget.__doc__), name
+
+
+def test_a_signature_shows_no_default_that_depends_on_the_data():
+    assert "in_order=<automatic>" in str(inspect.signature(kp.CalibratorSelector))
+
+
+def test_a_subclass_shows_the_signature_of_its_own_init():
+    class Same(kp.ContrastExplorer):
+        pass
+
+    class Strict(kp.ContrastExplorer):
+        def __init__(self, path):
+            super().__init__(path, sigma=7)
+
+    assert inspect.signature(Same) == inspect.signature(kp.ContrastExplorer)
+    assert list(inspect.signature(Strict).parameters) == ["path"]
 
 
 def test_placing_and_refining():

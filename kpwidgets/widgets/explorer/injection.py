@@ -10,50 +10,79 @@ from kpwidgets.base.errors import InputError
 from kpwidgets.base.recipe import recipe_of
 from kpwidgets.calibration.calibrate import Recalibration
 from kpwidgets.extraction.image_set import ImageSets
+from kpwidgets.limits.curve import ContrastCurve
 from kpwidgets.limits.injection import injection_curve
 from kpwidgets.limits.sensitivity import Sensitivity
 from kpwidgets.phases.kernel_phases import KernelPhases
-from kpwidgets.widgets.background import Errand
+from kpwidgets.widgets.background import BackgroundState, Task
 
 
 def calibration_of(data: KernelPhases, sets: ImageSets | None) -> dict[str, Any] | None:
-    """Return the options with which `calibrate` made `data` from `sets`, if it did."""
+    """Return the options with which `calibrate` made `data` from `sets`, or None if it did not."""
     how = recipe_of(data)
-    is_theirs = sets is not None and how["call"] == "calibrate"
-    return how["kwargs"] if is_theirs and how["args"] == [recipe_of(sets)] else None
+    if sets is None or how["call"] != "calibrate" or how["args"] != [recipe_of(sets)]:
+        return None
+    return how["kwargs"]
 
 
 @dataclass(frozen=True)
 class Request:
-    """The options of `injection_curve`. With `sets`, the first data set's are injected there."""
+    """The injections that the settings ask for.
+
+    Attributes
+    ----------
+    sensitivities : tuple of Sensitivity
+        That of the main data, and then those of the overlays.
+    options : dict
+        Keyword arguments of `injection_curve`.
+    sets : ImageSets or None
+        If given, the main data's companions are injected into these, before the calibration.
+    """
 
     sensitivities: tuple[Sensitivity, ...]
     options: dict[str, Any]
     sets: ImageSets | None
 
 
-class Injection(Errand):
-    """Finds the curves of a request, and announces what `results_for` makes of them."""
+class Injection(Task[Request]):
+    """Finds the contrast curves of a request.
+
+    Parameters
+    ----------
+    state, request
+        As for `Task`.
+    results_for : callable
+        Given the curves, returns the traits to announce.
+    """
 
     def __init__(
-        self, request: Request, results_for: Callable[[tuple], dict[str, Any]], *listeners: Any
+        self,
+        state: BackgroundState,
+        request: Request,
+        results_for: Callable[[tuple[ContrastCurve, ...]], dict[str, Any]],
     ) -> None:
-        super().__init__(*listeners)
-        self.request, self._results_for = request, results_for
+        super().__init__(state, request)
+        self._results_for = results_for
 
     def _work(self) -> Iterator[None]:
-        request, curves = self.request, []
-        for number, sensitivity in enumerate(request.sensitivities):
-            again = None if number else self._do(self._recalibration, sensitivity.data)
-            how = {"recalibration": again, "executor": self, **request.options}
-            curves.append(self._do(injection_curve, sensitivity, **how))
+        curves = []
+        for index, sensitivity in enumerate(self.request.sensitivities):
+            recalibration = None
+            if index == 0:  # Overlays are always injected after their calibration.
+                recalibration = self._call(self._recalibration, sensitivity.data)
+            options = {"recalibration": recalibration, "executor": self, **self.request.options}
+            curves.append(self._call(injection_curve, sensitivity, **options))
             yield
-        self._say(**self._results_for(tuple(curves)))
+        self._announce(**self._results_for(tuple(curves)))
 
     def _recalibration(self, data: KernelPhases) -> Recalibration | None:
-        if (options := calibration_of(data, self.request.sets)) is None:
+        """Return the calibration that made `data`, ready to repeat, or None if it is not known."""
+        sets = self.request.sets
+        options = calibration_of(data, sets)
+        if sets is None or options is None:
             return None
-        again = Recalibration(self.request.sets, options)
-        if not np.isclose(again.data.chi2(), data.chi2()):  # sets made in memory share a recipe
+        recalibration = Recalibration(sets, options)
+        # All sets that were made in memory have the same recipe, so compare the result too.
+        if not np.isclose(recalibration.data.chi2(), data.chi2()):
             raise InputError("The data was calibrated from other sets than these. Give its own.")
-        return again
+        return recalibration

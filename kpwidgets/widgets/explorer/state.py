@@ -1,6 +1,6 @@
 """The state of `ContrastExplorer`."""
 
-import threading
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -22,17 +22,31 @@ from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import Companion
 from kpwidgets.plots import plot_contrast_curve, plot_contrast_map
 from kpwidgets.plots.common import new_figure
+from kpwidgets.widgets.background import BackgroundState
 from kpwidgets.widgets.explorer.injection import Injection, Request, calibration_of
 from kpwidgets.widgets.recipes import Script
-from kpwidgets.widgets.state import Number, State, as_data
+from kpwidgets.widgets.state import DataLike, Number, as_data
 
 _RANGE = ("min_sep_mas", "max_sep_mas")
+# A change in one of these needs new sensitivities, which cost far more than a new threshold.
 _COSTLY = {"data", "overlays", "fit", "subtract", *_RANGE}
-_OF_INJECTION = ("false_alarm", "completeness", "seed")
+_INJECTION_OPTIONS = ("false_alarm", "completeness", "seed")
+
+# New data keeps the chosen range if its resolution is within this factor (a rule of thumb).
+_SIMILAR_RESOLUTION = 2
+# A new test companion starts due west, and at least this much brighter than the limit.
+_TEST_PA_DEG = 270
+_TEST_MARGIN_MAG = 0.5
+
+# For the main data and each overlay, the fit that is subtracted, if any.
+Fits = tuple[CompanionFit | None, ...]
 
 
-class ExplorerState(State):
-    """Contrast limits of one data set, with others overlaid, and a test companion."""
+class ExplorerState(BackgroundState):
+    """Contrast limits of one data set, with others overlaid, and a test companion.
+
+    `ContrastExplorer` describes the arguments and the traits.
+    """
 
     _kind = "ContrastExplorer"
 
@@ -59,107 +73,121 @@ class ExplorerState(State):
     curve: Any = traitlets.Instance(ContrastCurve, allow_none=True, read_only=True)
     curves: Any = traitlets.Tuple(read_only=True, help="That of `data`, then those of `overlays`.")
     test_sigma = traitlets.Float(read_only=True, help="The test companion's signal-to-noise.")
-    pending = traitlets.Bool(read_only=True, help="Whether the curves await an injection.")
 
-    _work: Injection | None = None
-    _next: tuple[Request | None] | None = None
+    _request: Request | None
     _sensitivities: tuple[Sensitivity, ...] = ()
-    _fits: tuple[CompanionFit | None, ...] = ()
+    _fits: Fits = ()
 
-    def __init__(self, data: Any = None, *overlays: Any, **settings: Any) -> None:
+    def __init__(
+        self, data: DataLike | Sequence[KernelPhases] = None, *overlays: DataLike, **settings: Any
+    ) -> None:
         super().__init__()
-        self._turn = threading.Lock()
+        given: list[Any] = [data, *overlays]
         if isinstance(data, list | tuple) and data and isinstance(data[0], KernelPhases):
-            data, overlays = data[0], (*data[1:], *overlays)
-        self._begin(
-            **{"data": as_data(data), "overlays": tuple(map(as_data, overlays)), **settings}
-        )
+            given = [*data, *overlays]  # whereas a list of paths is one data set
+        main, *others = map(as_data, given)
+        self._begin(**{"data": main, "overlays": tuple(others), **settings})
 
     def _compute(self, changed: set[str]) -> dict[str, Any]:
-        results: dict[str, Any] = {}
+        self._check_settings()
+        results = self._reset_for_new_data(changed)
+
+        fits = self._fits
+        sensitivities = self._sensitivities
+        if changed & _COSTLY:
+            bounds = {name: results.get(name, getattr(self, name)) for name in _RANGE}
+            fits, sensitivities = self._fits_and_sensitivities(bounds)
+
+        is_injection = self.method == "injection"  # which has no threshold in σ
+        if changed & {*_COSTLY, "method"} or ("sigma" in changed and not is_injection):
+            results |= self._results_for(fits, tuple(map(self._quick_curve, sensitivities)))
+        curve = results.get("curve", self.curve)
+
+        test_companion = self.test_companion
+        if self._needs_new_test_companion(curve, changed):
+            test_companion = _test_companion_for(curve)
+            results["test_companion"] = test_companion
+        self._test_signal_deg, results["test_sigma"] = sensitivities[0].signal_of(test_companion)
+
+        # Nothing more can fail, so these cannot be left out of step with the settings.
+        self._fits = fits
+        self._sensitivities = sensitivities
+        self._request = self._injection_request() if is_injection else None
+        return results
+
+    def _check_settings(self) -> None:
         check_choice("method", self.method, METHODS)
         check_positive("sigma", self.sigma)
+        # The injection would refuse these too, but only later and in its thread.
         check_number("false_alarm", self.false_alarm, 1e-30, 0.5)
         check_number("completeness", self.completeness, 0.05, 0.995)
         check_count("seed", self.seed, 0, 2**63)
         if self.distance_pc is not None:
             check_positive("distance_pc", self.distance_pc)
-        sensitivities, fits, curve = self._sensitivities, self._fits, self.curve
-        if changed & _COSTLY:
-            if "data" in changed and not self._suits_range():
-                results = {name: None for name in _RANGE if name not in changed}
-            if "data" in changed and "distance_pc" not in changed and self._is_another_star():
-                results["distance_pc"] = None
-            bounds = {name: results.get(name, getattr(self, name)) for name in _RANGE}
-            data_sets = (self.data, *self.overlays)
-            fits = tuple(self._to_subtract(data, bounds) for data in data_sets)
-            sensitivities = tuple(
-                Sensitivity(data, choose_range(data, **bounds), fit)
-                for data, fit in zip(data_sets, fits, strict=True)
-            )
-        is_injection = self.method == "injection"
-        if changed & {*_COSTLY, "method"} or ("sigma" in changed and not is_injection):
-            # The first method stands in until an injection is done.
-            limit = Sensitivity.ratio_curve if self.method == "ratio" else Sensitivity.curve
-            results |= self._results_for(fits, tuple(limit(s, self.sigma) for s in sensitivities))
-            curve = results["curve"]
 
-        test = self.test_companion
-        if test is None or ("test_companion" not in changed and self._is_lost(curve, changed)):
-            middle = len(curve.sep_mas) // 2
-            dmag = max(np.floor(curve.dmag[middle] - 0.5), 0)
-            test = results["test_companion"] = Companion(curve.sep_mas[middle], 270, dmag)
-        self._test_signal_deg, results["test_sigma"] = sensitivities[0].signal_of(test)
-        self._sensitivities, self._fits = sensitivities, fits
-        options = {name: getattr(self, name) for name in _OF_INJECTION}
-        self._next = (
-            Request(sensitivities, options, self._injected_sets) if is_injection else None,
+    def _reset_for_new_data(self, changed: set[str]) -> dict[str, Any]:
+        """Return None for each setting that does not suit new data, unless it came with it."""
+        if "data" not in changed:
+            return {}
+        unsuitable: list[str] = []
+        if not self._suits_range():
+            unsuitable += _RANGE
+        if self._is_another_star():
+            unsuitable.append("distance_pc")
+        return {name: None for name in unsuitable if name not in changed}
+
+    def _fits_and_sensitivities(
+        self, bounds: dict[str, Any]
+    ) -> tuple[Fits, tuple[Sensitivity, ...]]:
+        """Return what to subtract from each data set, and its sensitivity within `bounds`."""
+        data_sets = (self.data, *self.overlays)
+        fits = tuple(self._to_subtract(data, bounds["max_sep_mas"]) for data in data_sets)
+        sensitivities = tuple(
+            Sensitivity(data, choose_range(data, **bounds), fit)
+            for data, fit in zip(data_sets, fits, strict=True)
         )
-        return results
+        return fits, sensitivities
+
+    def _quick_curve(self, sensitivity: Sensitivity) -> ContrastCurve:
+        """Return the method's curve. The "sigma" curve stands in until an injection is done."""
+        if self.method == "ratio":
+            return sensitivity.ratio_curve(self.sigma)
+        return sensitivity.curve(self.sigma)
+
+    def _results_for(self, fits: Fits, curves: tuple[ContrastCurve, ...]) -> dict[str, Any]:
+        """Return the result traits for new curves."""
+        main, *overlays = curves
+        notes = [*self.data.notes, *main.notes]
+        for overlay in overlays:
+            notes += [f"{overlay.label}: {note}" for note in overlay.notes]
+        if self.subtract and fits[0] is None:
+            notes.append("There is no clear companion to subtract.")
+        return {"curves": curves, "curve": main, "notes": tuple(notes)}
 
     @property
     def _injected_sets(self) -> ImageSets | None:
+        """The image sets to inject into, or None to inject into the calibrated data."""
         is_possible = calibration_of(self.data, self.sets) is not None
         return self.sets if self.before_calibration and is_possible else None
 
-    def _results_for(self, fits: tuple, curves: tuple) -> dict[str, Any]:
-        notes = [*self.data.notes, *curves[0].notes]
-        notes += [f"{other.label}: {note}" for other in curves[1:] for note in other.notes]
-        if self.subtract and fits[0] is None:
-            notes.append("There is no clear companion to subtract.")
-        return {"curves": curves, "curve": curves[0], "notes": tuple(notes)}
+    def _injection_request(self) -> Request:
+        options = {name: getattr(self, name) for name in _INJECTION_OPTIONS}
+        return Request(self._sensitivities, options, self._injected_sets)
 
-    def _publish(self, results: dict[str, Any], changed: set[str] | None = None) -> None:
-        if self._next:
-            (request,), self._next = self._next, None
-            if "curves" in results or request != (self._work and self._work.request):
-                self._ask(request)
-                results = {**results, "pending": request is not None}
-        try:
-            super()._publish(results, changed)
-        finally:
-            if self._work:
-                self._work.start()
+    def _needs_new_task(self, last_request: Request | None, results: dict[str, Any]) -> bool:
+        # Quick curves overwrite the injection's, which must then be found again.
+        return "curves" in results or super()._needs_new_task(last_request, results)
 
-    def _ask(self, request: Request | None) -> None:
-        """Put a request, or none, in the place of the last."""
-        if self._work:
-            self._work.cancel()
-        listeners = self._announce, self._report, self._turn
-        results_for = partial(self._results_for, self._fits)
-        self._work = Injection(request, results_for, *listeners) if request else None
-
-    def wait(self) -> None:
-        """Wait until the curves are those of the present settings."""
-        waited = None
-        while self._work is not waited and (waited := self._work):
-            waited.wait()
+    def _new_task(self, kept: dict[str, Any]) -> Injection:
+        assert self._request is not None
+        return Injection(self, self._request, partial(self._results_for, self._fits))
 
     def _suits_range(self) -> bool:
         """Whether new data is like enough to the old to keep the range that was chosen."""
         if self.curve is None or self.data is None:
             return False
-        return 0.5 < self.data.resolution_mas / self.curve.resolution_mas < 2
+        ratio = self.data.resolution_mas / self.curve.resolution_mas
+        return 1 / _SIMILAR_RESOLUTION < ratio < _SIMILAR_RESOLUTION
 
     def _is_another_star(self) -> bool:
         """Whether new data is of another real target, to which the distance does not apply."""
@@ -168,23 +196,29 @@ class ExplorerState(State):
             return False
         return name_key(old.target) != name_key(self.data.target)
 
-    def _is_lost(self, curve: ContrastCurve, changed: set[str]) -> bool:
-        """Whether the test companion is outside the range, or was placed for unlike data."""
+    def _needs_new_test_companion(self, curve: ContrastCurve, changed: set[str]) -> bool:
+        """Whether the test companion is missing, outside the range, or left from unlike data."""
+        if self.test_companion is None:
+            return True
+        if "test_companion" in changed:  # The user's own choice stands, wherever it is.
+            return False
         inner_mas, outer_mas = curve.sep_mas[[0, -1]]
         if self.test_companion.sep_mas > outer_mas:
             return True
-        is_inside = self.test_companion.sep_mas < inner_mas and bool(changed & _COSTLY)
-        return is_inside or ("data" in changed and not self._suits_range())
+        if self.test_companion.sep_mas < inner_mas and changed & _COSTLY:
+            return True
+        return "data" in changed and not self._suits_range()
 
-    def _to_subtract(self, data: KernelPhases, bounds: dict[str, Any]) -> CompanionFit | None:
+    def _to_subtract(self, data: KernelPhases, max_sep_mas: float | None) -> CompanionFit | None:
+        """Return the user's fit if it is of `data`, or else a blind fit if that is a detection."""
         if not self.subtract:
             return None
         if self.fit is not None and self.fit.data is data:
             return self.fit
-        # The whole default field too, so that narrowing the view does not lose the companion.
-        outer_mas = max(bounds["max_sep_mas"] or 0, choose_range(data, None, None).max_sep_mas)
-        for earlier in self._fits:
-            is_blind = earlier is not None and earlier is not self.fit
+        # Search the whole default field too, so that a narrower view does not lose the companion.
+        outer_mas = max(max_sep_mas or 0, choose_range(data, None, None).max_sep_mas)
+        for earlier in self._fits:  # A search is slow, so reuse an earlier one if it serves.
+            is_blind = earlier is not self.fit
             if earlier and is_blind and earlier.data is data and earlier.max_sep_mas == outer_mas:
                 return earlier
         fit = fit_companions(data, max_sep_mas=outer_mas)
@@ -195,32 +229,51 @@ class ExplorerState(State):
             script.assign("data", recipe_of(data))
             if fit is not None:
                 script.assign("fit", recipe_of(fit))
-            names = _OF_INJECTION if self.method == "injection" else ("sigma",)
-            options: dict[str, Any] = {"method": None if self.method == "sigma" else self.method}
-            options |= {name: getattr(self, name) for name in (*names, *_RANGE)}
+            source = data
+            options = self._curve_options()
             if self.method == "injection" and data is self.data and self._injected_sets:
                 script.assign("sets", recipe_of(self.sets))
-                data, options = (
-                    self.sets,
-                    {**options, "calibration": calibration_of(data, self.sets)},
-                )
-            how = recipe("contrast_curve", data, subtract=fit, **options)
-            script.add(f"print({script.assign('curve', how)})")
+                source = self.sets
+                options["calibration"] = calibration_of(data, self.sets)
+            name = script.assign("curve", recipe("contrast_curve", source, subtract=fit, **options))
+            script.add(f"print({name})")
 
-    def _table_result(self) -> Any:
+    def _curve_options(self) -> dict[str, Any]:
+        """Return the keyword arguments of `contrast_curve` that matter to the chosen method."""
+        names = _INJECTION_OPTIONS if self.method == "injection" else ("sigma",)
+        options = {name: getattr(self, name) for name in ("method", *names, *_RANGE)}
+        if self.method == "sigma":  # the default
+            del options["method"]
+        return options
+
+    def _table_result(self) -> ContrastCurve:
         self.wait()
         return self.curve
 
     def figure(self) -> Figure:
-        """Return the curves, and the first one's map."""
+        """Wait for any injection, and draw the limits.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Every contrast curve on the left, and the contrast map of `data` on the right.
+        """
         self.wait()
         return self._figure_so_far()
 
     def _figure_so_far(self) -> Figure:
+        """Draw the curves that there are, without waiting for an injection."""
         figure = new_figure(10.5, 4.6)
         left, right = figure.subplots(1, 2, width_ratios=[1.15, 1])
-        curves = self.curves
+        curves = self.curves  # read once, since the thread may replace them
         for curve in curves:
             plot_contrast_curve(curve, left, distance_pc=self.distance_pc)
         plot_contrast_map(curves[0], right)
         return figure
+
+
+def _test_companion_for(curve: ContrastCurve) -> Companion:
+    """Return a companion in the middle of the range, and a little brighter than the limit."""
+    middle = len(curve.sep_mas) // 2
+    dmag = max(np.floor(curve.dmag[middle] - _TEST_MARGIN_MAG), 0)
+    return Companion(curve.sep_mas[middle], _TEST_PA_DEG, dmag)

@@ -1,58 +1,55 @@
-"""What `CalibratorSelector` shows: the night, its modes, weights and limits, and the tables."""
+"""The plots of `CalibratorSelector`: the night, and its modes, weights, phases and limits."""
 
-from collections import Counter
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Container
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from kpwidgets.base.errors import counted
-from kpwidgets.base.result import escape
-from kpwidgets.extraction.image_set import ImageSet
-from kpwidgets.fitting.false_alarm import is_detection
+from kpwidgets.fitting.companions import CompanionFit
+from kpwidgets.limits.comparison import Trial
+from kpwidgets.limits.curve import ContrastCurve
 from kpwidgets.phases.kernel_phases import KernelPhases
-from kpwidgets.plots.calibration import METHOD_COLOURS, METHOD_NAMES
-from kpwidgets.plots.common import BLUE, GREEN, GREY, ORANGE, PINK
+from kpwidgets.plots.calibration import METHOD_COLOURS
+from kpwidgets.plots.common import BLUE, GREY, ORANGE, PINK
 from kpwidgets.plots.pupils import FAULT
-from kpwidgets.widgets.charts import Chart, bqplot, set_points, set_range
-from kpwidgets.widgets.view import chip, muted, notes_html
+from kpwidgets.widgets.charts import Chart, bqplot, evenly_thinned, set_points, set_range
 
-_CLEAR = "#00000000"
-_MOST_POINTS = 240
-_MOST_DECADES = 7
-_ROWS = (
-    "Reduced χ² after the fit",
-    "Deepest limit, Δmag",
-    "Signal that survives",
-    "Best companion",
-    "separation (mas)",
-    "position angle (°)",
-    "Δmag",
-)
+_TRANSPARENT = "#00000000"
+_MAX_POINTS = 240  # in one mark, so that the browser redraws it at once
+_MAX_DECADES = 7  # the axis of variances ignores any that is further than this below the top
 
 
-def _thinned(n_points: int) -> np.ndarray:
-    """Return as many evenly spread indices as a browser redraws at once."""
-    return np.arange(0, n_points, max(-(-n_points // _MOST_POINTS), 1))
-
-
-def _set_dots(mark: Any, x: Any, y: Any, colours: Any) -> None:
+def _set_dots(mark: bqplot.Scatter, x: ArrayLike, y: ArrayLike, colours: Any) -> None:
+    """Move and colour a mark's dots in one message."""
     with mark.hold_sync():
         set_points(mark, x, y)
         mark.colors = list(map(str, colours)) or [GREY]
 
 
-class _Small(Chart):
-    """One of three plots in a row."""
+def _fit_axis(shown: bqplot.Axis, values: np.ndarray, pad: float, min_margin: float) -> None:
+    """Set a timeline axis to hold `values`, with a margin of `pad` times their spread."""
+    spread = np.ptp(values)
+    margin = max(pad * spread, min_margin) if spread else 1
+    set_range(shown, values.min() - margin, values.max() + margin, min(len(values), 6))
 
-    def __init__(self, x_label: str, y_label: str, name: str) -> None:
+
+class _SmallChart(Chart):
+    """One of three plots in a row, whose x axis counts from 1."""
+
+    def __init__(self, x_label: str, y_label: str, css_class: str) -> None:
         super().__init__(x_label, y_label, 200, 272, left=54, right=6, top=6, bottom=38)
-        self.figure.add_class(name)
+        self.figure.add_class(css_class)
 
-    def span(self, n_points: int, y: Any) -> None:
+    def _count_to(self, n_points: int) -> None:
         set_range(self.x, 0.5 - n_points / 50, 0.5 + 1.02 * n_points, min(5, n_points))
-        low, high = float(np.min(y)), float(np.max(y))
-        set_range(self.y, low - 0.08 * (high - low), high + 0.08 * (high - low), 5)
+
+    def _fit_y(self, values: ArrayLike) -> None:
+        low = float(np.min(values))
+        high = float(np.max(values))
+        margin = 0.08 * (high - low)
+        set_range(self.y, low - margin, high + margin, 5)
 
 
 class TimelineChart(Chart):
@@ -62,53 +59,52 @@ class TimelineChart(Chart):
         super().__init__("", "", 250, 590, top=6, bottom=38, right=8)
         self.figure.add_class("kp-timeline")
         self.y.label_offset = "46px"
-        ring = {"fill": False, "stroke_width": 2}
-        self._selected = self.add("Scatter", marker="square", colors=[GREY], **ring)
-        self._marks = {
+        outline = {"fill": False, "stroke_width": 2}
+        self._selected = self.add("Scatter", marker="square", colors=[GREY], **outline)
+        self._mark_of_role = {
             "calibrator": self.add("Scatter"),
             "target": self.add("Scatter", marker="diamond"),
-            None: self.add("Scatter", **ring),
+            None: self.add("Scatter", **outline),
         }
-        self.suspects = self.add("Scatter", colors=[FAULT], **ring)
-        # On top and unseen, so that each set keeps its index whatever its role.
-        self.buttons = self.add("Scatter", colors=[_CLEAR], stroke=_CLEAR)
+        self.suspects = self.add("Scatter", colors=[FAULT], **outline)
+        # Invisible dots on top take the clicks, so that a set keeps its index whatever its role.
+        self.buttons = self.add("Scatter", colors=[_TRANSPARENT], stroke=_TRANSPARENT)
         self.buttons.on_element_click(lambda _, event: clicked(int(event["data"]["index"])))
-        self._places = np.empty((2, 0))
+        self._positions = np.empty((2, 0))
 
-    def place(self, along: Any, height: Any, x_label: str, y_label: str) -> None:
-        """Lay out a night."""
-        self._places, self.x.label, self.y.label = np.array([along, height]), x_label, y_label
-        for shown, values, pad, least in (
-            (self.x, along, 0.04, 1e-3),
-            (self.y, height, 0.12, 0.01),
-        ):
-            room = max(pad * np.ptp(values), least) if np.ptp(values) else 1
-            set_range(shown, values.min() - room, values.max() + room, min(len(along), 6))
-        size = 130 if len(along) <= 30 else 70
-        for mark in self._marks.values():
+    def lay_out(self, x: np.ndarray, y: np.ndarray, x_label: str, y_label: str) -> None:
+        """Take each set's position and the axes' labels, as `timeline` returns them."""
+        self._positions = np.array([x, y])
+        self.x.label = x_label
+        self.y.label = y_label
+        _fit_axis(self.x, x, pad=0.04, min_margin=1e-3)
+        _fit_axis(self.y, y, pad=0.12, min_margin=0.01)
+        size = 130 if len(x) <= 30 else 70
+        for mark in self._mark_of_role.values():
             mark.default_size = size
-        self.buttons.default_size, self.suspects.default_size = int(1.8 * size), int(2.4 * size)
+        self.buttons.default_size = int(1.8 * size)
+        self.suspects.default_size = int(2.4 * size)
         self._selected.default_size = int(4.2 * size)
-        set_points(self.buttons, *self._places)
+        set_points(self.buttons, *self._positions)
 
     def show(self, roles: list[str | None], colours: list[str]) -> None:
-        """Draw each set in its role."""
-        for role, mark in self._marks.items():
-            chosen = np.array([other == role for other in roles])
-            along, height = self._places[:, chosen]
-            _set_dots(mark, along, height, np.array(colours)[chosen])
+        """Draw each set with the marker of its role."""
+        for role, mark in self._mark_of_role.items():
+            has_role = np.array([other == role for other in roles])
+            x, y = self._positions[:, has_role]
+            _set_dots(mark, x, y, np.array(colours)[has_role])
 
     def select(self, index: int) -> None:
-        """Frame one set."""
-        set_points(self._selected, *self._places[:, [index]])
+        """Draw a square around one set."""
+        set_points(self._selected, *self._positions[:, [index]])
 
     def ring(self, indices: list[int]) -> None:
-        """Ring the suspects."""
-        set_points(self.suspects, *self._places[:, indices])
+        """Draw a ring around each suspect set."""
+        set_points(self.suspects, *self._positions[:, indices])
 
 
-class ModesChart(_Small):
-    """Each POISE mode's systematic variance, over its random one and the threshold."""
+class ModesChart(_SmallChart):
+    """Each POISE mode's systematic variance, with its random variance and the threshold."""
 
     def __init__(self) -> None:
         super().__init__("Mode", "Variance (deg²)", "kp-modes")
@@ -120,48 +116,61 @@ class ModesChart(_Small):
     def show(self, data: KernelPhases) -> None:
         """Draw POISE's result. A variance too small for the axis lies on its floor."""
         about = data.meta["calibration"]
-        random, systematic = (
-            np.array(about[f"{k}_variance_deg2"]) for k in ("random", "systematic")
-        )
-        rejected, numbers = np.array(about["rejected"]), np.arange(1, len(random) + 1)
-        top = np.log10(max(random.max(), systematic.max(), 1e-30)) + 0.3
-        bottom = np.log10(max(np.percentile(random, 5), 10 ** (top - _MOST_DECADES))) - 1.7
-        decades = np.arange(np.ceil(bottom), top)
+        random_deg2 = np.array(about["random_variance_deg2"])
+        systematic_deg2 = np.array(about["systematic_variance_deg2"])
+        is_rejected = np.array(about["rejected"])
+        n_modes = len(random_deg2)
+        numbers = np.arange(1, n_modes + 1)
+
+        floor_deg2 = self._fit_log_axis(random_deg2, systematic_deg2)
+        self._count_to(n_modes)
+        set_points(self._random, numbers, np.maximum(random_deg2, floor_deg2))
+        set_points(self._threshold, numbers, np.maximum(about["beta"] * random_deg2, floor_deg2))
+
+        # Thin the rejected modes separately, so that a few among many are all shown.
+        rejected = np.flatnonzero(is_rejected)
+        rejected = rejected[evenly_thinned(len(rejected), _MAX_POINTS)]
+        shown = np.union1d(evenly_thinned(n_modes, _MAX_POINTS), rejected)
+        self.dots.default_size = 36 if n_modes < 60 else 10
+        heights_deg2 = np.maximum(systematic_deg2, floor_deg2)[shown]
+        colours = np.where(is_rejected[shown], ORANGE, BLUE)
+        _set_dots(self.dots, numbers[shown], heights_deg2, colours)
+
+    def _fit_log_axis(self, random_deg2: np.ndarray, systematic_deg2: np.ndarray) -> float:
+        """Set the y axis to hold the variances, and return a variance just above its bottom."""
+        log_top = np.log10(max(random_deg2.max(), systematic_deg2.max(), 1e-30)) + 0.3
+        low_deg2 = max(np.percentile(random_deg2, 5), 10 ** (log_top - _MAX_DECADES))
+        log_bottom = np.log10(low_deg2) - 1.7
         with self.y.scale.hold_sync():
-            self.y.scale.min, self.y.scale.max = 10**bottom, 10**top
-        self.y.tick_values = 10 ** decades[:: -(-len(decades) // 5)]
-        self.y.tick_format = "~g" if bottom > -4 else ".0e"
-        set_range(self.x, 0.5 - len(random) / 50, 0.5 + 1.02 * len(random), min(5, len(random)))
-        floor = 10 ** (bottom + 0.03 * (top - bottom))
-        set_points(self._random, numbers, np.maximum(random, floor))
-        set_points(self._threshold, numbers, np.maximum(about["beta"] * random, floor))
-        worst = np.flatnonzero(rejected)
-        shown = np.union1d(_thinned(len(random)), worst[_thinned(len(worst))])
-        self.dots.default_size = 36 if len(random) < 60 else 10
-        heights = np.maximum(systematic, floor)[shown]
-        _set_dots(self.dots, numbers[shown], heights, np.where(rejected[shown], ORANGE, BLUE))
+            self.y.scale.min = 10**log_bottom
+            self.y.scale.max = 10**log_top
+        decades = np.arange(np.ceil(log_bottom), log_top)
+        self.y.tick_values = 10 ** decades[:: math.ceil(len(decades) / 5)]
+        self.y.tick_format = "~g" if log_bottom > -4 else ".0e"
+        return 10 ** (log_bottom + 0.03 * (log_top - log_bottom))
 
 
-class WeightsChart(_Small):
+class WeightsChart(_SmallChart):
     """The calibrators' weights, for one target set."""
 
     def __init__(self) -> None:
         super().__init__("Set", "Weight", "kp-weights")
-        self._zero, self._stems = (
-            self.add("Lines", colors=[GREY], stroke_width=1) for _ in range(2)
-        )
+        self._zero = self.add("Lines", colors=[GREY], stroke_width=1)
+        self._stems = self.add("Lines", colors=[GREY], stroke_width=1)
         self.dots = self.add("Scatter", default_size=40)
 
-    def show(self, indices: list[int], weights: Any, colours: list[str]) -> None:
+    def show(self, indices: list[int], weights: list[float], colours: list[str]) -> None:
         """Draw the weights of the sets at `indices`. `colours` are those of all the sets."""
         numbers = np.array(indices) + 1
-        self.span(len(colours), [0, *weights])
+        self._count_to(len(colours))
+        self._fit_y([0, *weights])
         set_points(self._zero, [self.x.scale.min, self.x.scale.max], [0, 0])
+        # One line draws all the stems: from zero to each weight, and back.
         set_points(self._stems, np.repeat(numbers, 3), np.outer(weights, [0, 1, 0]).ravel())
         _set_dots(self.dots, numbers, weights, [colours[index] for index in indices])
 
 
-class PhasesChart(_Small):
+class PhasesChart(_SmallChart):
     """One target set's calibrated phases, over their errors and the best companion's signal."""
 
     def __init__(self) -> None:
@@ -172,32 +181,42 @@ class PhasesChart(_Small):
         self._model = self.add("Lines", colors=[PINK], stroke_width=1)
         self.dots = self.add("Scatter", colors=[BLUE], default_size=12)
 
-    def show(self, data: KernelPhases, which: int, fit: Any) -> None:
-        """Draw the snapshot at `which`."""
-        size = len(data.snapshots[which].values_rad)
-        numbers = _thinned(size)
-        shown = {key: values[which * size + numbers] for key, values in data.compare(fit).items()}
-        reach_deg = max(np.abs(shown["data_deg"]).max(), shown["error_deg"].max())
-        self.x.label = "Triangle" if data.snapshots[which].wraps else "Kernel phase"
-        self.span(size, [-reach_deg, reach_deg])
-        set_points(self._band, numbers + 1, [-shown["error_deg"], shown["error_deg"]])
+    def show(self, data: KernelPhases, target_index: int, fit: CompanionFit | None) -> None:
+        """Draw the snapshot at `target_index`, and the model of `fit` if there is one."""
+        snapshot = data.snapshots[target_index]
+        n_phases = len(snapshot.values_rad)
+        shown = evenly_thinned(n_phases, _MAX_POINTS)
+        columns = data.compare(fit)  # of all the snapshots, end to end
+        rows = target_index * n_phases + shown
+        data_deg = columns["data_deg"][rows]
+        error_deg = columns["error_deg"][rows]
+        largest_deg = max(np.abs(data_deg).max(), error_deg.max())
+
+        self.x.label = "Triangle" if snapshot.wraps else "Kernel phase"
+        self._count_to(n_phases)
+        self._fit_y([-largest_deg, largest_deg])
+        set_points(self._band, shown + 1, [-error_deg, error_deg])
         self._model.visible = fit is not None
-        set_points(self._model, numbers + 1, shown["model_deg"])
-        set_points(self.dots, numbers + 1, shown["data_deg"])
+        set_points(self._model, shown + 1, columns["model_deg"][rows])
+        set_points(self.dots, shown + 1, data_deg)
 
 
 class LimitsChart(Chart):
     """Each method's contrast curve."""
 
     def __init__(self) -> None:
-        margin: Any = {"top": 6, "left": 54, "bottom": 38}
-        super().__init__("Separation (mas)", "5σ limit, Δmag", 235, 380, flip_y=True, **margin)
+        super().__init__(
+            "Separation (mas)", "5σ limit, Δmag", 235, 380, flip_y=True, top=6, left=54, bottom=38
+        )
         self.figure.add_class("kp-limits")
-        self.y.grid_lines, self.y.grid_color = "solid", "#8c8c8c30"
-        self.lines = {m: self.add("Lines", colors=[c]) for m, c in METHOD_COLOURS.items()}
+        self.y.grid_lines = "solid"
+        self.y.grid_color = "#8c8c8c30"
+        self.lines = {
+            method: self.add("Lines", colors=[colour]) for method, colour in METHOD_COLOURS.items()
+        }
 
-    def show(self, trials: dict[str, Any], current: Any, chosen: str) -> None:
-        """Draw the curves of `trials`, faintly if they are not among the `current` ones."""
+    def show(self, trials: dict[str, Trial], current: Container[str], chosen: str) -> None:
+        """Draw the trials' curves: faint if the method is not `current`, and thick if `chosen`."""
         curves = {method: trial.curve for method, trial in trials.items() if trial.curve}
         for method, line in self.lines.items():
             with line.hold_sync():
@@ -208,61 +227,16 @@ class LimitsChart(Chart):
                     set_points(line, curves[method].sep_mas, curves[method].dmag)
         self.figure.layout.visibility = None if curves else "hidden"
         if curves:
-            depths = [curve.dmag.max() for curve in curves.values()]
-            set_range(self.x, 0, max(curve.sep_mas[-1] for curve in curves.values()))
-            # All of each curve but its steep inner end.
-            shallow = min(np.percentile(curve.dmag, 10) for curve in curves.values())
-            brightest = max(np.floor(2 * min(min(depths) - 1, shallow)) / 2 - 0.1, 0)
-            set_range(self.y, brightest, np.ceil(2 * max(depths)) / 2 + 0.1, 5)
+            self._fit_axes(list(curves.values()))
 
-
-def set_html(image_set: ImageSet) -> str:
-    """Return a set's name, and what became of its frames."""
-    reasons = Counter(reason for _, reason in image_set.rejected)
-    frames = [counted(image_set.n_frames, "frame")]
-    frames += [f"{count} rejected ({reason})" for reason, count in reasons.items()]
-    frames += ["no pictures"] * (image_set.pictures is None)
-    return f'<div class="kp-small">{escape(image_set.name)}<br>{muted(", ".join(frames))}</div>'
-
-
-def check_html(selector: Any) -> str:
-    """Return the verdict on the calibrators."""
-    check = selector.check
-    if check is None:
-        return chip("Checking the calibrators…" if selector.pending else "Not checked", GREY)
-    if len(check.verdicts) < 2:
-        return chip("One calibrator set: nothing to compare", GREY)
-    if not check.flagged:
-        return chip("No calibrator is suspect", GREEN)
-    return chip(f"{len(check.flagged)} of {len(check.verdicts)} calibrator sets suspect", FAULT)
-
-
-def _cells(trial: Any) -> list[str]:
-    if trial is None or trial.error:
-        return ["…" if trial is None else "–"] * 7
-    fit, (found,) = trial.fit, trial.fit.companions
-    place = [f"{found.sep_mas:.1f}", f"{found.pa_deg:.1f}", f"{found.dmag:.2f}"]
-    return [
-        f"{fit.chi2_reduced:.2f}",
-        f"{trial.curve.dmag.max():.2f}",
-        f"{trial.survival.fraction:.0%}" if trial.survival else "…",
-        f"{fit.sigma:.1f}σ",
-        *(place if is_detection(fit.false_alarm) else map(muted, place)),
-    ]
-
-
-def comparison_html(methods: list[str], trials: dict[str, Any], current: Any, chosen: str) -> str:
-    """Return a column for each method. Those not among the `current` ones are faint."""
-    is_done = all(m in current and (trials[m].error or trials[m].survival) for m in methods)
-    columns = [[f"<th>{chip('updating…', GREY) * (not is_done)}</th>"]]
-    columns[0] += [f"<td>{name}</td>" for name in _ROWS]
-    for method in methods:
-        classes = "kp-chosen " * (method == chosen) + "kp-stale" * (method not in current)
-        style = f"border-bottom:3px solid {METHOD_COLOURS[method]}"
-        name = METHOD_NAMES[method].split()[0]
-        cells = [f'<td class="{classes}">{cell}</td>' for cell in _cells(trials.get(method))]
-        columns.append([f'<th class="{classes}" style="{style}">{name}</th>', *cells])
-    rows = "".join(f"<tr>{''.join(cells)}</tr>" for cells in zip(*columns, strict=True))
-    failures = dict.fromkeys(trials[m].error for m in methods if m in current and trials[m].error)
-    caveat = muted("The limits do not allow for the signal that a method takes away.")
-    return f'<table>{rows}</table><div class="kp-small">{caveat}</div>{notes_html(failures)}'
+    def _fit_axes(self, curves: list[ContrastCurve]) -> None:
+        """Show all of each curve but its steep inner end, and at least a magnitude of it."""
+        set_range(self.x, 0, max(curve.sep_mas[-1] for curve in curves))
+        deepest_dmag = [curve.dmag.max() for curve in curves]
+        inner_dmag = min(np.percentile(curve.dmag, 10) for curve in curves)
+        brightest = min(min(deepest_dmag) - 1, inner_dmag)
+        faintest = max(deepest_dmag)
+        # Round outwards to half a magnitude, so that a small change leaves the axis still.
+        brightest = np.floor(2 * brightest) / 2 - 0.1
+        faintest = np.ceil(2 * faintest) / 2 + 0.1
+        set_range(self.y, max(brightest, 0), faintest, 5)

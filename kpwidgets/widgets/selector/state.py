@@ -1,6 +1,5 @@
 """The state of `CalibratorSelector`."""
 
-import threading
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from pathlib import Path
@@ -8,73 +7,97 @@ from typing import Any
 
 import numpy as np
 import traitlets
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kpwidgets import plots
-from kpwidgets.base.errors import InputError, check_choice, check_count, collect_warnings
+from kpwidgets.base.errors import InputError, PathLike, check_choice, check_count, collect_warnings
 from kpwidgets.base.recipe import made_by, recipe, recipe_of
 from kpwidgets.calibration.calibrate import Settings, calibrate
 from kpwidgets.calibration.check import CalibratorCheck
 from kpwidgets.datasets import simulated_sets
+from kpwidgets.extraction.frames import Frames
 from kpwidgets.extraction.image_set import ImageSet, ImageSets
 from kpwidgets.io.extract import extract
 from kpwidgets.io.write import write
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.plots.calibration import HEIGHTS, METHOD_NAMES
 from kpwidgets.plots.common import new_figure
+from kpwidgets.widgets.background import BackgroundState
 from kpwidgets.widgets.recipes import Script
 from kpwidgets.widgets.selector.comparison import COMPARED, Comparison, Request
-from kpwidgets.widgets.state import Number, State
+from kpwidgets.widgets.state import Number
 
+# What a click on a set may do, with its words in the menu.
 CLICKS = {"drop": "drops or restores", "swap": "swaps the role", "show": "only shows"}
+# The settings that each method uses. A change in another leaves its result as it is.
 _OPTIONS = {
     "poise": ("beta", "centred"),
     "optimised": ("companions", "max_sep_mas"),
     "nearest": ("n_nearest", "nearest_by"),
     "none": (),
 }
+# Sets closer in time than the night's length over this overlap on the timeline (a rule of thumb).
+_TIMELINE_SLOTS = 80
+_MAX_COUNT = 10_000  # of any whole-number setting
+
+SetsLike = ImageSet | Frames | PathLike | Iterable[ImageSet | Frames | PathLike] | None
+WhichSets = int | str | Iterable[int | str]
 
 
 def as_sets(given: Any) -> ImageSets:
-    """Accept image sets, frames or paths, or None for the simulated example."""
+    """Return image sets as they are, those extracted from frames or paths, or for None an example.
+
+    The example is `datasets.simulated_sets()`.
+    """
     if given is None:
         return simulated_sets()
     if isinstance(given, ImageSets):
         return given
-    is_several = isinstance(given, Iterable) and not isinstance(given, str)
-    listed = list(given) if is_several and not hasattr(given, "shape") else given
-    sets = listed if isinstance(listed, list) else [listed]
-    if sets and all(isinstance(each, ImageSet) for each in sets):
-        return made_by(ImageSets(sets), recipe("ImageSets", sets))
+    is_array = hasattr(given, "shape")
+    if isinstance(given, Iterable) and not isinstance(given, str) and not is_array:
+        given = list(given)
+    items = given if isinstance(given, list) else [given]
+    if items and all(isinstance(item, ImageSet) for item in items):
+        return made_by(ImageSets(items), recipe("ImageSets", items))
     with collect_warnings():  # the widget shows them, from the sets' notes
-        return extract(listed)
+        return extract(given)
 
 
 def _is_crowded(sets: ImageSets) -> bool:
     """Whether some sets are too close in time to be clicked apart."""
     mjd = np.sort([each.mjd for each in sets])
-    return bool((np.diff(mjd) < np.ptp(mjd) / 80).any())
+    return bool((np.diff(mjd) < np.ptp(mjd) / _TIMELINE_SLOTS).any())
 
 
 class _Sets(traitlets.TraitType):
-    def validate(self, obj: Any, value: Any) -> Any:
+    """A trait that takes whatever `as_sets` does."""
+
+    def validate(self, obj: traitlets.HasTraits, value: SetsLike) -> ImageSets:
         return as_sets(value)
 
 
 class _Roles(traitlets.Dict):
-    def validate(self, obj: Any, value: Any) -> Any:
+    """A trait that keeps its own copy of a mapping, and takes None for an empty one."""
+
+    def validate(self, obj: traitlets.HasTraits, value: object) -> dict[str, str | None]:
         if not isinstance(value, Mapping | None):
             raise InputError('roles must be a dict of names to "target", "calibrator" or None.')
         return dict(value or {})
 
 
 class _Count(traitlets.Int):
-    def validate(self, obj: Any, value: Any) -> Any:
-        return check_count(self.name or "The value", value, 0, 10_000)
+    """A trait for a whole number. It takes NumPy's too, and raises `InputError`."""
+
+    def validate(self, obj: traitlets.HasTraits, value: object) -> int:
+        return check_count(self.name or "The value", value, 0, _MAX_COUNT)
 
 
-class SelectorState(State):
-    """Image sets in their roles, their calibration, and what the other methods would give."""
+class SelectorState(BackgroundState):
+    """Image sets in their roles, their calibration, and what the other methods would give.
+
+    `CalibratorSelector` describes the arguments and the traits.
+    """
 
     _kind = "CalibratorSelector"
 
@@ -89,91 +112,115 @@ class SelectorState(State):
     nearest_by = traitlets.Unicode(Settings.nearest_by).tag(setting=True)
     selected = _Count(0, help="The index of the set on show.").tag(setting=True)
     picture = _Count(0, help="Which of its pictures.").tag(setting=True)
-    against = traitlets.Unicode("auto", help="The timeline's height.").tag(setting=True)
-    in_order = traitlets.Bool(False, help="Space the timeline evenly.").tag(setting=True)
+    against = traitlets.Unicode("auto", help="The timeline's y axis.").tag(setting=True)
+    in_order = traitlets.Bool(False, help="Space the timeline evenly.").tag(
+        setting=True, automatic=True
+    )
     click = traitlets.Unicode("drop", help="What a click on a set does.").tag(setting=True)
 
     data: Any = traitlets.Instance(KernelPhases, allow_none=True, read_only=True)
     comparison: Any = traitlets.Dict(read_only=True, help="Each method's Trial, once it is ready.")
     check: Any = traitlets.Instance(CalibratorCheck, allow_none=True, read_only=True)
-    pending = traitlets.Bool(read_only=True, help="Whether those two are still being filled in.")
 
-    _work: Comparison | None = None
-    _next: tuple[Request, Any] | None = None
-    _calibrated: Any = None
+    _request: Request
+    _calibrated_with: tuple[Any, ...] | None = None  # all that `data` depends on
 
-    def __init__(self, sets: Any = None, **settings: Any) -> None:
+    def __init__(self, sets: SetsLike = None, **settings: Any) -> None:
         super().__init__()
-        self._turn = threading.Lock()
-        sets = as_sets(sets)
-        self._begin(**{"sets": sets, "in_order": _is_crowded(sets), **settings})
+        night = as_sets(sets)
+        self._begin(**{"sets": night, "in_order": _is_crowded(night), **settings})
 
     def _compute(self, changed: set[str]) -> dict[str, Any]:
-        chosen = {f.name: getattr(self, f.name) for f in fields(Settings) if self.has_trait(f.name)}
-        method = Settings(**chosen).method
-        check_choice("height", self.against, ("auto", *HEIGHTS))
+        method = self._checked_method()
+        check_choice("against", self.against, ("auto", *HEIGHTS))
         check_choice("click", self.click, CLICKS)
-        sets, results = as_sets(self.sets), dict[str, Any](method=method)
+        sets = as_sets(self.sets)  # None stands for the example
+
+        results: dict[str, Any] = {"method": method}
         if "sets" in changed:
-            fresh = {"roles": {}, "selected": 0, "in_order": _is_crowded(sets)}
-            results |= {"sets": sets, **{k: v for k, v in fresh.items() if k not in changed}}
+            results["sets"] = sets
+            # What was chosen for the old night is reset, unless it came with the new one.
+            resets = {"roles": {}, "selected": 0, "in_order": _is_crowded(sets)}
+            results |= {name: value for name, value in resets.items() if name not in changed}
         roles = dict(results.get("roles", self.roles))
-        options = {
-            each: {name: getattr(self, name) for name in _OPTIONS[each]}
-            for each in dict.fromkeys([method, *COMPARED])
-        }
-        calibrated = (sets, roles, method, options[method])
-        if calibrated != self._calibrated:
+        options = {each: self._options_of(each) for each in (method, *COMPARED)}
+
+        calibrated_with = (sets, roles, method, options[method])
+        if calibrated_with != self._calibrated_with:
+            # The check of the calibrators is slow, so it is left to the background.
             data = calibrate(sets, method, roles=roles, check=False, **options[method])
             results |= {"data": data, "notes": data.notes}
         check_count("selected", results.get("selected", self.selected), 0, len(sets) - 1)
-        self._next = Request(sets, roles, self.max_sep_mas, options), calibrated
+
+        # Nothing more can fail, so these cannot be left out of step with the settings.
+        self._calibrated_with = calibrated_with
+        self._request = Request(sets, roles, self.max_sep_mas, options)
         return results
 
-    def _publish(self, results: dict[str, Any], changed: set[str] | None = None) -> None:
-        if self._next:
-            (request, self._calibrated), self._next = self._next, None
-            results = results | self._ask(request)
-        try:
-            super()._publish(results, changed)
-        finally:
-            if self._work:
-                self._work.start()
+    def _checked_method(self) -> str:
+        """Check the options of every method, and return the chosen one in its usual spelling."""
+        names = [field.name for field in fields(Settings) if self.has_trait(field.name)]
+        return Settings(**{name: getattr(self, name) for name in names}).method
 
-    def _ask(self, request: Request) -> dict[str, Any]:
-        """Put a request in the place of the last. Return those results that still hold."""
-        last = self._work.request if self._work else None
-        if self._work and request == last:
-            return {}
-        if self._work:
-            self._work.cancel()
-        known: dict[str, Any] = {"comparison": {}, "check": None}
-        if last and request.has_night_of(last):
-            same = [m for m in self.comparison if request.options.get(m) == last.options[m]]
-            known = {"comparison": {m: self.comparison[m] for m in same}, "check": self.check}
-        self._work = Comparison(request, known, self._announce, self._report, self._turn)
-        return {**known, "pending": True}
+    def _options_of(self, method: str) -> dict[str, Any]:
+        """Return the keyword arguments of `calibrate` that matter to a method."""
+        return {name: getattr(self, name) for name in _OPTIONS[method]}
 
-    def wait(self) -> None:
-        """Wait until `comparison` and `check` are those of the present settings."""
-        waited = None
-        while self._work is not waited and (waited := self._work):
-            waited.wait()
+    def _kept_results(self, last_request: Request | None) -> dict[str, Any]:
+        """Keep the check, and each trial whose options are the same, if the night is the same."""
+        if last_request is None or not self._request.has_night_of(last_request):
+            return {"comparison": {}, "check": None}
+        trials = {
+            method: trial
+            for method, trial in self.comparison.items()
+            if self._request.options.get(method) == last_request.options[method]
+        }
+        return {"comparison": trials, "check": self.check}
+
+    def _new_task(self, kept: dict[str, Any]) -> Comparison:
+        return Comparison(self, self._request, kept["comparison"], kept["check"])
 
     def role_of(self, which: int | str) -> str | None:
-        """Return the role of a set, given by its index or name. None means that it is dropped."""
-        each = self.sets[self._index(which)]
-        return self.roles.get(each.name, each.role)
+        """Return the role that a set has at present.
 
-    def set_role(self, which: Any, role: str | None) -> None:
-        """Make sets "target" or "calibrator", or drop them with None.
+        Parameters
+        ----------
+        which : int or str
+            The set's index, from 0, or its name.
 
-        `which` is a set's index or name, a star's name for all its sets, or a list of those.
+        Returns
+        -------
+        str or None
+            Either "target" or "calibrator", or None if the set is dropped.
+        """
+        image_set = self.sets[self._index(which)]
+        return self.roles.get(image_set.name, image_set.role)
+
+    def set_role(self, which: WhichSets, role: str | None) -> None:
+        """Give sets another role, and calibrate again.
+
+        Parameters
+        ----------
+        which : int, str or a list of those
+            A set's index, from 0, or its name, or a star's name for all its sets.
+        role : {"target", "calibrator", None}
+            The new role. None drops the sets.
+
+        Raises
+        ------
+        InputError
+            If there is no such set, or the rest could not be calibrated. No role changes then.
         """
         self.update(roles=self._roles_with(which, role))
 
-    def drop(self, which: Any) -> None:
-        """Leave out sets, named as for `set_role`."""
+    def drop(self, which: WhichSets) -> None:
+        """Leave out sets, and calibrate again.
+
+        Parameters
+        ----------
+        which : int, str or a list of those
+            A set's index, from 0, or its name, or a star's name for all its sets.
+        """
         self.set_role(which, None)
 
     def drop_suspects(self) -> None:
@@ -182,7 +229,8 @@ class SelectorState(State):
             self.wait()
         self.drop(self.check.flagged if self.check else ())
 
-    def _index(self, which: Any) -> int:
+    def _index(self, which: int | str) -> int:
+        """Return the index of a set that is given by its index or name."""
         names = [each.name for each in self.sets]
         if not isinstance(which, str):
             return check_count("A set's index", which, 0, len(names) - 1)
@@ -190,26 +238,41 @@ class SelectorState(State):
             raise InputError(f"No set or star is named {which!r}. They are like {names[0]!r}.")
         return names.index(which)
 
-    def _roles_with(self, which: Any, role: str | None) -> dict[str, str | None]:
+    def _sets_meant_by(self, which: int | str) -> list[ImageSet]:
+        """Return the set of this index or name or, if no set has the name, all of that star."""
+        is_name_of_set = any(each.name == which for each in self.sets)
+        if which and not is_name_of_set:  # "" must not match the sets whose star is unknown
+            sets_of_star = [each for each in self.sets if each.star == which]
+            if sets_of_star:
+                return sets_of_star
+        return [self.sets[self._index(which)]]
+
+    def _roles_with(self, which: WhichSets, role: str | None) -> dict[str, str | None]:
+        """Return `roles` with this change. A set in its own role is left out of it."""
+        if isinstance(which, str) or not isinstance(which, Iterable):
+            which = [which]
         roles = dict(self.roles)
-        for one in [which] if isinstance(which, str) or not isinstance(which, Iterable) else which:
-            is_set = not one or any(each.name == one for each in self.sets)
-            of_star = [] if is_set else [each for each in self.sets if each.star == one]
-            roles |= {each.name: role for each in of_star or [self.sets[self._index(one)]]}
-        changed = (each for each in self.sets if roles.get(each.name, each.role) != each.role)
+        for one in which:
+            for image_set in self._sets_meant_by(one):
+                roles[image_set.name] = role
+        changed = [each for each in self.sets if roles.get(each.name, each.role) != each.role]
         return {each.name: roles[each.name] for each in changed}
 
     def _clicked(self, index: int) -> None:
+        """Show a set, and do to it what the setting `click` asks."""
         self.selected = index  # first, so that a set that cannot be dropped is still shown
-        role, own = self.role_of(index), self.sets[index].role
+        role = self.role_of(index)
+        own_role = self.sets[index].role
         if self.click == "drop":
-            self.set_role(index, None if role else own)
+            self.set_role(index, None if role else own_role)
         elif self.click == "swap":
-            self.set_role(index, "calibrator" if (role or own) == "target" else "target")
+            is_target = (role or own_role) == "target"
+            self.set_role(index, "calibrator" if is_target else "target")
 
     def _write_code(self, script: Script) -> None:
         script.assign("sets", recipe_of(self.sets))
-        script.add(f"print({script.assign('data', recipe_of(self.data))}.summary())")
+        name = script.assign("data", recipe_of(self.data))
+        script.add(f"print({name}.summary())")
 
     def _endings(self) -> list[str]:
         return [".fits", *super()._endings()]
@@ -220,11 +283,18 @@ class SelectorState(State):
         else:
             super()._export(scratch, ending)
 
-    def _table_result(self) -> Any:
+    def _table_result(self) -> KernelPhases:
         return self.data
 
     def figure(self) -> Figure:
-        """Return the timeline, modes, weights and each method's limit, once those are ready."""
+        """Wait for the comparison of the methods, and draw the calibration.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The night's timeline, the POISE modes, the calibrators' weights, and each method's
+            contrast curve.
+        """
         self.wait()
         return self._figure_so_far()
 
@@ -236,21 +306,30 @@ class SelectorState(State):
         return trial and trial.data
 
     def _figure_so_far(self) -> Figure:
+        """Draw the results that there are, without waiting for the comparison."""
         figure = new_figure(10.5, 7)
         night, modes, weights, limits = figure.subplots(2, 2).flat
-        how = {"roles": self.roles, "against": self.against, "in_order": self.in_order}
-        plots.plot_sets(self.sets, night, **how)
+        plots.plot_sets(
+            self.sets, night, roles=self.roles, against=self.against, in_order=self.in_order
+        )
         plots.plot_weights(self.data, weights)
-        if poise := self._modes_data():
+        poise = self._modes_data()
+        if poise:
             plots.plot_modes(poise, modes)
         else:
             modes.set_axis_off()
-        trials = {} if self.pending else self.comparison
-        for method, name in METHOD_NAMES.items():
-            if (trial := trials.get(method)) and trial.survival:
-                chi2, fraction = trial.fit.chi2_reduced, trial.survival.fraction
-                label = f"{name}: χ² {chi2:.2f}, {fraction:.0%} survives"
-                plots.plot_contrast_curve(trial.curve, limits, label=label)
+        if not self.pending:
+            self._plot_limits(limits)
         if not limits.lines:
             plots.plot_data(self.data, limits)
         return figure
+
+    def _plot_limits(self, ax: Axes) -> None:
+        """Draw the contrast curve of each method that succeeded, with its χ² and throughput."""
+        trials = self.comparison
+        for method, name in METHOD_NAMES.items():
+            trial = trials.get(method)
+            if trial and trial.survival:
+                chi2 = trial.fit.chi2_reduced
+                label = f"{name}: χ² {chi2:.2f}, throughput {trial.survival.fraction:.0%}"
+                plots.plot_contrast_curve(trial.curve, ax, label=label)
