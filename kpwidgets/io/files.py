@@ -5,7 +5,6 @@ import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from kpwidgets.base.errors import InputError, PathLike
 
@@ -15,9 +14,23 @@ class FileError(InputError):
 
 
 def as_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
-    """Accept one path or several."""
-    several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
-    listed: list[Any] = list(paths) if several else [paths]  # type: ignore[arg-type]
+    """Accept one path or several.
+
+    Parameters
+    ----------
+    paths : path or iterable of paths
+        The files. They need not exist.
+
+    Returns
+    -------
+    list of Path
+        At least one path, with a leading ``~`` expanded.
+    """
+    listed: list[PathLike]
+    if isinstance(paths, Iterable) and not isinstance(paths, str | bytes):
+        listed = list(paths)
+    else:
+        listed = [paths]
     if not listed:
         raise InputError("No file was given. If you used a pattern, check that it matches.")
     for path in listed:
@@ -28,7 +41,18 @@ def as_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Check that `path` is a file with content, and turn what goes wrong inside into its error."""
+    """Check that `path` is a file with content, and name it in any error of the `with` block.
+
+    Parameters
+    ----------
+    path : Path
+        The file that the block reads.
+
+    Raises
+    ------
+    FileError
+        If the file cannot be read, or in place of any exception that the block raises.
+    """
     try:
         if path.is_dir():
             raise InputError("This is a folder. Give the files in it.")
@@ -56,7 +80,25 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def check_writable(path: PathLike, overwrite: bool) -> Path:
-    """Return `path` if a file may be written there. Call it before long work, too."""
+    """Check that a file may be written at `path`. Call it before long work, too.
+
+    Parameters
+    ----------
+    path : path
+        The file to write.
+    overwrite : bool
+        Whether a file that exists may be replaced.
+
+    Returns
+    -------
+    Path
+        The same path, with a leading ``~`` expanded.
+
+    Raises
+    ------
+    FileError
+        If the path is a folder, its folder is missing, or the file may not be replaced.
+    """
     (target,) = as_paths(path)
     if os.path.isdir(target):
         raise FileError(f"{target}: This is a folder. Give the name of a file.")
@@ -69,14 +111,28 @@ def check_writable(path: PathLike, overwrite: bool) -> Path:
 
 @contextmanager
 def writing(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
-    """Give a scratch path to write to, which takes the place of `path` only once it is whole."""
+    """Give a scratch path to write to, which replaces `path` only once the file is whole.
+
+    Parameters
+    ----------
+    path : path
+        The file to write.
+    overwrite : bool, default False
+        Whether a file that exists may be replaced.
+
+    Yields
+    ------
+    Path
+        A hidden file in the same folder. It is removed if the `with` block fails.
+    """
     target = check_writable(path, overwrite)
+    # The suffix is kept because astropy compresses a file whose name ends in .gz.
     scratch = target.with_name(f".{secrets.token_hex(6)}.part{target.suffix}")
     try:
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
-        check_writable(target, overwrite)
+        check_writable(target, overwrite)  # another program may have made the file meanwhile
         scratch.replace(target)
     except OSError as error:
         raise FileError(
@@ -90,12 +146,29 @@ def writing(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
 def check_version(found: object, newest: int, stated_by: str = "KPVERS") -> None:
     """Accept every version of one of our formats from 1 to `newest`, and refuse any other.
 
-    `stated_by` names the keyword that holds the version, for the message.
+    Parameters
+    ----------
+    found : object
+        The version as the file states it, or None if it states none.
+    newest : int
+        The version that this kpwidgets writes.
+    stated_by : str, default "KPVERS"
+        The keyword that holds the version, for the message.
+
+    Raises
+    ------
+    InputError
+        If the version is missing, not a whole number, or later than `newest`.
     """
-    if isinstance(found, bool) or found not in range(1, newest + 1):
-        shown = f"{found:g}" if isinstance(found, float) else repr(found)
-        stated = "states no version" if found is None else f"is of version {shown}"
-        raise InputError(
-            f"The file {stated} of its format ({stated_by}), and this kpwidgets reads up to "
-            f"version {newest}. Upgrade to a newer kpwidgets, or write the file anew."
-        )
+    if found in range(1, newest + 1) and not isinstance(found, bool):
+        return
+    if found is None:
+        stated = "states no version"
+    elif isinstance(found, float):
+        stated = f"is of version {found:g}"
+    else:
+        stated = f"is of version {found!r}"
+    raise InputError(
+        f"The file {stated} of its format ({stated_by}), and this kpwidgets reads up to "
+        f"version {newest}. Upgrade to a newer kpwidgets, or write the file anew."
+    )

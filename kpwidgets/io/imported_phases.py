@@ -1,18 +1,25 @@
-"""Open files of extracted, uncalibrated phases for the calibrations: OIFITS and KPFITS."""
+"""Open files of extracted, uncalibrated phases for the calibrations: OIFITS and KPFITS.
+
+A file is split into runs. A run is the frames of one star at one sky angle, and later becomes an
+image set. The runs of OIFITS are made here, and those of KPFITS in `kpfits/runs.py`.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.extraction.imported_phases import MAX_OBSERVABLES, ImportedPhases
-from kpwidgets.io.fits.open import named, open_fits
+from kpwidgets.instruments.facts import Facts
+from kpwidgets.io.fits.open import HDU, named, open_fits
 from kpwidgets.io.kpfits import read as kpfits
-from kpwidgets.io.kpfits.layouts import SAME_ANGLE_DEG, Series, file_facts, read_series
+from kpwidgets.io.kpfits.layouts import file_facts
+from kpwidgets.io.kpfits.runs import kernel_runs
+from kpwidgets.io.kpfits.series import read_series
 from kpwidgets.io.oifits import read as oifits
 from kpwidgets.io.oifits.columns import column
 from kpwidgets.io.oifits.provenance import error_warnings, is_normalised, is_simulated
@@ -22,10 +29,14 @@ from kpwidgets.phases.closure import (
     covariance_with_correlations,
     simultaneous_rows,
     usable_phases,
-    white_noise_correlation,
 )
+from kpwidgets.phases.frame_noise import closure_covariance
 from kpwidgets.phases.triangles import group_triangles
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# The options of `extract` that mean nothing for a file of phases, and their names in a note.
 _NOT_USED = {
     "pupil": "pupil",
     "pixel_scale_mas": "pixel scale",
@@ -33,21 +44,114 @@ _NOT_USED = {
     "bandwidth_um": "bandwidth",
 }
 _NOT_USED_FOR_OIFITS = {"wavelength_um": "wavelength", "pa_deg": "sky angle"}
+# An error this large already gives a phase no weight, and a far larger one would overflow.
+_LARGEST_ERROR_RAD = 100
+_SECONDS_PER_DAY = 86400
+
+
+@dataclass(frozen=True)
+class _StarRun:
+    """A run, with what the file says of its star as further fields of the image set."""
+
+    run: ImportedPhases
+    about: dict[str, Any]
 
 
 def holds_phases(path: Path, pupil_given: bool) -> bool:
-    """Whether to take phases from this file. With a pupil, a KPFITS file's images come first."""
+    """Return whether to take phases from this file, and not frames.
+
+    Parameters
+    ----------
+    path : Path
+        A FITS file.
+    pupil_given : bool
+        Whether the user gave a pupil. If so, the images of a KPFITS file come before its phases.
+
+    Returns
+    -------
+    bool
+        True if `read_runs` should read it.
+    """
     with open_fits(path) as hdus:
         if oifits.is_oifits(hdus):
             return True
         has_images = any(hdu.header.get("NAXIS", 0) > 1 for hdu in [hdus[0], *named(hdus, "SCI")])
-        return kpfits.is_kpfits(hdus) and not (
-            has_images and (pupil_given or not kpfits.has_kernel_phases(hdus))
-        )
+        if not kpfits.is_kpfits(hdus):
+            return False
+        if has_images:
+            return kpfits.has_kernel_phases(hdus) and not pupil_given
+        return True
+
+
+def read_runs(
+    path: Path, name: str, role: str | None, selection: Selection, options: dict[str, Any]
+) -> list[ImportedPhases]:
+    """Return a run for each star, epoch and sky angle in a file.
+
+    Parameters
+    ----------
+    path : Path
+        An OIFITS or kernel-phase FITS file.
+    name : str
+        The name for its runs. If there are several, each also gets a number.
+    role : {"target", "calibrator"} or None
+        The role that the user gave the file. None takes the header's, or else "target".
+    selection : Selection
+        Its target is the target, and any other star a calibrator. For OIFITS, its instrument and
+        ranges apply too.
+    options : dict
+        The options of `extract`, by name. Those that were not given are None.
+
+    Returns
+    -------
+    list of ImportedPhases
+        At least one run.
+    """
+    with open_fits(path) as hdus:
+        facts = file_facts(hdus)
+        role = role or facts.role or "target"
+        if oifits.is_oifits(hdus):
+            found = _oifits_runs(hdus, role, selection)
+        else:
+            found = _kpfits_runs(hdus, role, selection, options)
+        if not found:
+            raise InputError(
+                "No usable phase is left: all are flagged, not finite, or have no positive error. "
+                "Leave this file out. If it is the product of a single image, which has no errors, "
+                "reduce the images instead."
+            )
+        notes = _file_notes(hdus, options)
+
+    runs = []
+    for number, each in enumerate(found, 1):
+        about = _from_header(facts) | each.run.about | each.about
+        if facts.mjd and len(found) == 1 and about["mjd"] == np.floor(facts.mjd):
+            about["mjd"] = facts.mjd  # the tables hold the date alone
+        label = name if len(found) == 1 else f"{name} #{number}"
+        runs.append(replace(each.run, name=label, about=about).noting(*notes))
+    return runs
+
+
+def _from_header(facts: Facts) -> dict[str, Any]:
+    """Return the fields of an image set that the primary header gives."""
+    values = {key: getattr(facts, key) for key in ("airmass", "ra_deg", "dec_deg", "simulated")}
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _file_notes(hdus: list[HDU], options: dict[str, Any]) -> list[str]:
+    """Return warnings about options that are not used, and about phases already calibrated."""
+    notes = []
+    not_used = _NOT_USED | _NOT_USED_FOR_OIFITS if oifits.is_oifits(hdus) else _NOT_USED
+    given = [words for option, words in not_used.items() if options[option] is not None]
+    if given:
+        notes.append(f"It holds phases, so the {', '.join(given)} given is not used.")
+    if kpfits.is_calibrated(hdus) or is_normalised(hdus):
+        notes.append("It is marked as calibrated already, so would be calibrated twice.")
+    return notes
 
 
 def _roles(stars: list[str], role: str, target: str | None) -> dict[str, str]:
-    """Return the role of each star in one file."""
+    """Return the role of each star in one file, by its `name_key`."""
     keys = [name_key(star) for star in stars]
     if target is not None and name_key(target) in keys:
         return {key: "target" if key == name_key(target) else "calibrator" for key in keys}
@@ -61,165 +165,133 @@ def _roles(stars: list[str], role: str, target: str | None) -> dict[str, str]:
     return dict.fromkeys(keys, role)
 
 
-def _kernel_runs(series: Series, role: str) -> Iterator[ImportedPhases]:
-    usable = kpfits.usable_values(series, Selection(), Counter())
-    live = np.flatnonzero(usable.any(axis=(1, 2)))
-    if not len(live):
-        return
-    groups, notes = series.by_angle(live), []
-    if role == "calibrator" and len(groups) > 1:
-        # The instrument's phases stay with the detector, so the sky's turning does not matter.
-        groups = [live]
-        notes.append(
-            f"As a calibrator it is one set, though it turns by over {SAME_ANGLE_DEG}° on the sky. "
-            "To fit it, extract it again as a target."
-        )
-    if len(groups) == 1:  # so that the frames left out are counted
-        groups = [np.arange(len(usable))]
-    stated = series.stated
-    if stated is None and (len(live) == 1 or any(len(group) == 1 for group in groups)):
-        stated = kpfits.with_scatter(series, usable).stated
-    order = np.argsort(series.wavelength_um, kind="stable")
-    values_rad = np.where(usable, series.values_rad, np.nan)[:, order]
-    for group in groups:
-        seen = np.intersect1d(group, live)
-        covariance = None
-        if stated is not None and (series.stated is not None or len(group) == 1):
-            covariance = stated[seen[usable[seen].sum(axis=(1, 2)).argmax()]][order]
-            if covariance.ndim == 2:
-                covariance = np.nan_to_num(covariance)[..., None] * np.eye(covariance.shape[1])
-        pa_deg = float(series.pa_deg[seen].mean())
-        yield ImportedPhases(
-            "",
-            values_rad[group],
-            covariance,
-            series.wavelength_um[order],
-            series.bandwidth_um[order],
-            series.on_sky_m(pa_deg),
-            series.kernel,
-            series.uv_m,
-            notes=(*series.notes, *notes),
-            about={
-                "pa_deg": pa_deg % 360,
-                "mjd": float(series.mjd[seen].mean()),
-                "dimming": series.dimming,
-            },
-        )
-
-
-def _stations(hdus: list[Any]) -> dict[bytes, np.ndarray]:
-    """Return the station numbers of each triangle, by its sides."""
-    found: dict[bytes, np.ndarray] = {}
-    for hdu in named(hdus, "OI_T3"):
-        if hdu.header["NAXIS2"] and (numbers := column(hdu, "STA_INDEX", 0)).shape[1] == 3:
-            sides = [column(hdu, f"{side}COORD") for side in ("U1", "V1", "U2", "V2")]
-            found |= {k.tobytes(): n for k, n in zip(np.hstack(sides), numbers, strict=True)}
+def _kpfits_runs(
+    hdus: list[HDU], role: str, selection: Selection, options: dict[str, Any]
+) -> list[_StarRun]:
+    """Return the runs of every data set in a kernel-phase FITS file."""
+    data_sets = read_series(hdus, options["wavelength_um"], options["pa_deg"])
+    roles = _roles([series.star for series in data_sets], role, selection.target)
+    found = []
+    for series in data_sets:
+        about = {"star": series.star, "role": roles[name_key(series.star)]}
+        found += [_StarRun(run, about) for run in kernel_runs(series, about["role"])]
     return found
 
 
-def _closure_runs(
-    table: ClosureTable, are_frames: bool, stations: dict[bytes, np.ndarray], correlation: Any
-) -> Iterator[ImportedPhases]:
-    ones = np.ones(table.phases_rad.shape)
-    usable = usable_phases(replace(table, errors_rad=ones) if are_frames else table, Counter())
-    # Flagged rows still show which triangles the mask has.
-    unflagged = replace(table, phases_rad=ones, errors_rad=ones, flags=ones < 0)
-    placed = np.flatnonzero(usable_phases(unflagged, Counter()).any(axis=1))
-    if not usable.any():
-        return
-    phases_rad = np.where(usable, table.phases_rad, np.nan).T
-    errors_rad = np.where(usable, np.minimum(table.errors_rad, 100), 0).T
-    order = np.arange(1) if are_frames else np.argsort(table.wavelength_um, kind="stable")
-    has_width = (table.bandwidth_um > 0) & (table.bandwidth_um < table.wavelength_um)
-    for together in simultaneous_rows(table.mjd[placed], table.time_s[placed]):
-        same_time = np.sort(placed[together])
-        for group in group_triangles(table.uv1_m[same_time], table.uv2_m[same_time]):
-            rows, covariance, notes = same_time[group.rows], None, list[str]()
-            if not usable[rows].any():
-                continue
-            if not are_frames and len(rows) * len(order) <= MAX_OBSERVABLES:
-                errors = errors_rad[np.ix_(order, rows)]
-                if correlation is None:
-                    white = white_noise_correlation(group.closure_matrix)
-                    covariance = errors[:, :, None] * white * errors[:, None]
-                else:
-                    index = table.index[np.ix_(rows, order)].T
-                    covariance, notes = covariance_with_correlations(
-                        correlation, index, errors, group.closure_matrix
-                    )
-            sides_m = np.stack([table.uv1_m[rows], table.uv2_m[rows]], axis=1)
-            mjd, time_s = float(table.mjd[rows[0]]), float(table.time_s[rows[0]])
-            yield ImportedPhases(
-                "",
-                phases_rad[:, None, rows] if are_frames else phases_rad[np.ix_(order, rows)][None],
-                covariance,
-                table.wavelength_um[order],
-                np.where(has_width, table.bandwidth_um, 0)[order],
-                group.uv_m,
-                group.closure_matrix,
-                sides_m,
-                np.array([stations.get(each.tobytes(), np.zeros(3)) for each in sides_m]),
-                notes=tuple(notes),
-                about={"mjd": mjd + time_s / 86400 if mjd % 1 == 0 else mjd},
-            )
+def _oifits_runs(hdus: list[HDU], role: str, selection: Selection) -> list[_StarRun]:
+    """Return the runs of every star in an OIFITS file."""
+    stars = oifits.target_names(hdus)
+    stations = _stations(hdus)
+    roles = _roles(stars, role, selection.target)
+    are_frames = oifits.integrations(hdus)
+    stated = oifits.correlations(hdus)
+    correlation = stated.matrix()
+    notes = [*stated.notes, *error_warnings(hdus)]
+    found = []
+    for wanted in stars or [""]:  # with no star, the reader says what is missing
+        tables, star = oifits.closure_tables(hdus, replace(selection, target=wanted), stated)
+        about = _coordinates(hdus, star) | {"simulated": is_simulated(hdus, star), "star": star}
+        for table in tables:
+            for run in _closure_runs(table, are_frames, stations, correlation):
+                found.append(_StarRun(run.noting(*notes), about | {"role": roles[name_key(star)]}))
+    return found
 
 
-def _place(hdus: list[Any], star: str) -> dict[str, float]:
-    """Return a star's place from OI_TARGET. Writers that do not know it put zeros."""
+def _stations(hdus: list[HDU]) -> dict[bytes, np.ndarray]:
+    """Return the station numbers of each triangle, by the bytes of its sides."""
+    stations = {}
+    for hdu in named(hdus, "OI_T3"):
+        if not hdu.header["NAXIS2"]:
+            continue
+        numbers = column(hdu, "STA_INDEX", 0)
+        if numbers.shape[1] != 3:
+            continue
+        sides_m = np.hstack([column(hdu, f"{side}COORD") for side in ("U1", "V1", "U2", "V2")])
+        for triangle_m, corners in zip(sides_m, numbers, strict=True):
+            stations[triangle_m.tobytes()] = corners
+    return stations
+
+
+def _coordinates(hdus: list[HDU], star: str) -> dict[str, float]:
+    """Return a star's position from OI_TARGET. Writers that do not know it put zeros."""
     for hdu in named(hdus, "OI_TARGET"):
-        places = np.hstack([column(hdu, name, 0) for name in ("RAEP0", "DECEP0")])
-        for name, place in zip(hdu.data["TARGET"], places, strict=True):
-            if (len(places) == 1 or name_key(str(name)) == name_key(star)) and place.any():
-                return {"ra_deg": float(place[0]), "dec_deg": float(place[1])}
+        positions_deg = np.hstack([column(hdu, name, 0) for name in ("RAEP0", "DECEP0")])
+        for name, position_deg in zip(hdu.data["TARGET"], positions_deg, strict=True):
+            is_the_star = len(positions_deg) == 1 or name_key(str(name)) == name_key(star)
+            if is_the_star and position_deg.any():
+                return {"ra_deg": float(position_deg[0]), "dec_deg": float(position_deg[1])}
     return {}
 
 
-def read_runs(
-    path: Path, name: str, role: str | None, selection: Selection, options: dict[str, Any]
-) -> list[ImportedPhases]:
-    """Return a run for each star, epoch and sky angle in a file. `options` are `extract`'s."""
-    with open_fits(path) as hdus:
-        facts, is_closure = file_facts(hdus), oifits.is_oifits(hdus)
-        role, found = (
-            role or facts.role or "target",
-            list[tuple[ImportedPhases, str, dict[str, Any]]](),
-        )
-        if is_closure:
-            stars, stations = oifits.target_names(hdus), _stations(hdus)
-            roles, are_frames = _roles(stars, role, selection.target), oifits.integrations(hdus)
-            stated = oifits.correlations(hdus)
-            correlation, doubts = stated.matrix(), [*stated.notes, *error_warnings(hdus)]
-            for wanted in stars or [""]:  # with no star, the reader says what is missing
-                chosen = replace(selection, target=wanted)
-                tables, star = oifits.closure_tables(hdus, chosen, stated)
-                extra = _place(hdus, star) | {"simulated": is_simulated(hdus, star)}
-                for table in tables:
-                    runs = _closure_runs(table, are_frames, stations, correlation)
-                    found += [(run.noting(*doubts), star, extra) for run in runs]
+def _exposures(table: ClosureTable) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield the rows of each exposure in a table, with its baselines and its closure matrix."""
+    # Flagged rows still show which triangles the mask has.
+    ones = np.ones(table.phases_rad.shape)
+    unflagged = replace(table, phases_rad=ones, errors_rad=ones, flags=np.zeros(ones.shape, bool))
+    triangles = np.flatnonzero(usable_phases(unflagged, Counter()).any(axis=1))
+    for together in simultaneous_rows(table.mjd[triangles], table.time_s[triangles]):
+        same_time = np.sort(triangles[together])
+        for group in group_triangles(table.uv1_m[same_time], table.uv2_m[same_time]):
+            yield same_time[group.rows], group.uv_m, group.closure_matrix
+
+
+def _closure_runs(
+    table: ClosureTable,
+    are_frames: bool,
+    stations: dict[bytes, np.ndarray],
+    correlation: "csr_array | None",
+) -> Iterator[ImportedPhases]:
+    """Yield a run for each exposure in a table.
+
+    With `are_frames`, the table's columns are frames of one channel, which state no errors.
+    Otherwise they are the channels of one frame.
+    """
+    if are_frames:
+        with_errors = replace(table, errors_rad=np.ones(table.phases_rad.shape))
+        usable = usable_phases(with_errors, Counter())
+        channels = np.arange(1)
+    else:
+        usable = usable_phases(table, Counter())
+        channels = np.argsort(table.wavelength_um, kind="stable")
+    if not usable.any():
+        return
+    phases_rad = np.where(usable, table.phases_rad, np.nan).T
+    errors_rad = np.where(usable, np.minimum(table.errors_rad, _LARGEST_ERROR_RAD), 0).T
+    has_width = (table.bandwidth_um > 0) & (table.bandwidth_um < table.wavelength_um)
+    bandwidth_um = np.where(has_width, table.bandwidth_um, 0)
+
+    for rows, uv_m, closure_matrix in _exposures(table):
+        if not usable[rows].any():
+            continue
+        cells = np.ix_(channels, rows)
+        notes: list[str] = []
+        if are_frames or len(rows) * len(channels) > MAX_OBSERVABLES:
+            covariance_rad2 = None
+        elif correlation is None:
+            covariance_rad2 = closure_covariance(errors_rad[cells], closure_matrix)
         else:
-            held = read_series(hdus, options["wavelength_um"], options["pa_deg"])
-            roles = _roles([series.star for series in held], role, selection.target)
-            for series in held:
-                own = roles[name_key(series.star)]
-                found += [(run, series.star, {}) for run in _kernel_runs(series, own)]
-        if not found:
-            raise InputError(
-                "No usable phase is left: all are flagged, not finite, or have no positive error. "
-                "Leave this file out. If it is the product of a single image, which has no errors, "
-                "reduce the images instead."
+            covariance_rad2, notes = covariance_with_correlations(
+                correlation, table.index.T[cells], errors_rad[cells], closure_matrix
             )
-        not_used = _NOT_USED | (_NOT_USED_FOR_OIFITS if is_closure else {})
-        given = [word for option, word in not_used.items() if options[option] is not None]
-        notes = [f"It holds phases, so the {', '.join(given)} given is not used."] * bool(given)
-        if kpfits.is_calibrated(hdus) or is_normalised(hdus):
-            notes.append("It is marked as calibrated already, so would be calibrated twice.")
-    common = {key: getattr(facts, key) for key in ("airmass", "ra_deg", "dec_deg", "simulated")}
-    named_runs = []
-    for number, (run, star, extra) in enumerate(found, 1):
-        about = {key: value for key, value in common.items() if value is not None}
-        about |= run.about | extra | {"star": star, "role": roles[name_key(star)]}
-        if facts.mjd and len(found) == 1 and about["mjd"] == np.floor(facts.mjd):
-            about["mjd"] = facts.mjd  # the tables hold the date alone
-        label = name if len(found) == 1 else f"{name} #{number}"
-        named_runs.append(replace(run, name=label, about=about).noting(*notes))
-    return named_runs
+        sides_m = np.stack([table.uv1_m[rows], table.uv2_m[rows]], axis=1)
+        yield ImportedPhases(
+            name="",
+            values_rad=phases_rad[:, None, rows] if are_frames else phases_rad[cells][None],
+            stated_rad2=covariance_rad2,
+            wavelength_um=table.wavelength_um[channels],
+            bandwidth_um=bandwidth_um[channels],
+            uv_m=uv_m,
+            operator=closure_matrix,
+            shape_m=sides_m,
+            stations=np.array([stations.get(each.tobytes(), np.zeros(3)) for each in sides_m]),
+            notes=tuple(notes),
+            about={"mjd": _row_mjd(table, rows[0])},
+        )
+
+
+def _row_mjd(table: ClosureTable, row: int) -> float:
+    """Return a row's time. Where MJD holds the date alone, TIME holds the seconds since then."""
+    mjd = float(table.mjd[row])
+    if mjd % 1 == 0:
+        return mjd + float(table.time_s[row]) / _SECONDS_PER_DAY
+    return mjd

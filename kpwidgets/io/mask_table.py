@@ -1,7 +1,10 @@
-"""Mask tables: the columns x, y and diameter, however they were typed or saved."""
+"""Mask tables: the columns x, y and diameter, under comments that may hold the telescope.
+
+`text/mask_rows.py` finds the numbers. Here they get their unit and become a `Pupil`.
+"""
 
 import re
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote_to_bytes
@@ -12,269 +15,97 @@ from kpwidgets.base.errors import InputError, PathLike, check_choice, warn
 from kpwidgets.base.recipe import made_by, recipe
 from kpwidgets.instruments.presets import find_preset, named_pupil, preset_names
 from kpwidgets.io.files import as_paths, check_version, reading, writing
-from kpwidgets.io.text import parse_number, plain_lines, read_text, split_cells
+from kpwidgets.io.text.cells import plain_lines, read_text
+from kpwidgets.io.text.mask_rows import (
+    COMMENT,
+    UNIT_WORD,
+    MaskRows,
+    is_blank,
+    is_data,
+    read_rows,
+    unit_named,
+)
 from kpwidgets.pupils.holes import MAX_HOLES
 from kpwidgets.pupils.pupil import Pupil
 from kpwidgets.pupils.telescope import Filter, Telescope
 
 VERSION = 1
+_VERSION_KEY = "kpwidgets mask version"
+# The fields of a `Pupil` that are written as comments, besides its filters and its telescope.
+_TEXT_FIELDS = ("name", "shape")
+_NUMBER_FIELDS = ("angle_deg", "pitch_m", "pixel_scale_mas")
+
+# A file beyond these limits is not a mask table, and is refused before it is parsed.
 MAX_BYTES = 1_000_000
 MAX_LINES = 2000
-_WIDEST_MIRROR_M = 45.0
-_DELIMITERS = "\t;,|& "
-_COMMENT = re.compile(r'\s*"?\s*(#+|%+|//|!)')
-# Such as #DIV/0!, #N/A or #WERT!, which begin like a comment.
-_FAILED_FORMULA = re.compile(r"#(N/[AD]|NV|[¡¿]?[A-ZÀ-ÞА-Я/0]+[!?])|Err:\d+")
-_UNIT_WORD = r"(?:(?:milli|centi)?met(?:er|re)s?|[mc]?m)"
+_LONGEST_LINE = 20_000
+
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
-_COLUMNS = {
-    "x": r"xx?c?",
-    "y": r"yy?c?",
-    "diameter": r"d|dia|diam|diameters?|diametre|size|ø|⌀",
-    "radius": r"rad|radius",
-    "shape": r"shape",
-}
-_FILLER = r"\b(holes?|pos|position|coord|coordinate|cent(er|re)|in|of)\b"
-
-
-@dataclass(frozen=True)
-class _Header:
-    """Where each known column is, the units that it states, and how its line is split."""
-
-    columns: dict[str, int]
-    units: dict[str, str]
-    n_cells: int
-    delimiter: str
-
-
-def _unit(text: str) -> str | None:
-    word = text.strip("()[]{} .").casefold()
-    if not re.fullmatch(_UNIT_WORD, word):
-        return None
-    return {"mi": "mm", "mm": "mm", "ce": "cm", "cm": "cm"}.get(word[:2], "m")
-
-
-def _header(line: str, delimiter: str) -> _Header | None:
-    line = re.sub(r"^\s*(#+|%+|//|!)(?!\s*[,;|\t])\s*", "", line)
-    if delimiter == " ":  # keep a unit with its name
-        line = re.sub(r"\s+(?=[(\[/])|(?<=/)\s+", "", line)
-    cells = split_cells(line, delimiter)
-    columns: dict[str, int] = {}
-    units = {}
-    for position, cell in enumerate(cells):
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell).casefold()
-        words = re.sub(_FILLER, " ", re.sub(r"[^\wø⌀]|_", " ", spaced)).split()
-        for name, pattern in _COLUMNS.items():
-            if not words or not re.fullmatch(pattern, words[0]) or len(words) > 2:
-                continue
-            # "x err" is another column, but "x (inch)" is ours, in a unit that we must refuse.
-            if words[1:] and not _unit(words[1]) and not re.search(r"[(\[/]", cell):
-                continue
-            if name in columns and delimiter != " ":
-                raise InputError(f"Two columns could be {name}. Remove or rename one.")
-            columns.setdefault(name, position)
-            if words[1:]:
-                units[name] = _unit(words[1]) or words[1]
-    return _Header(columns, units, len(cells), delimiter) if {"x", "y"} <= set(columns) else None
-
-
-def _cells(line: str, header: _Header) -> list[str]:
-    """Split a row as the header is split, or else in the way that gives as many cells."""
-    line = re.sub(r"\s#.*|\\\\\s*$", "", line)
-    for delimiter in header.delimiter + _DELIMITERS:
-        cells = split_cells(line, delimiter)
-        if len(cells) == header.n_cells and _length(cells[header.columns["x"]])[0] is not None:
-            return cells
-    return split_cells(line, header.delimiter)
-
-
-def _length(cell: str) -> tuple[float | None, str | None]:
-    """Read a number, and the unit that may follow it."""
-    number, unit = re.fullmatch(rf"(.*?)\s*({_UNIT_WORD})?", cell, re.S).groups()  # type: ignore[union-attr]
-    return parse_number(number), unit and _unit(unit)
-
-
-def _is_data(line: str) -> bool:
-    if _COMMENT.match(line) or not line.strip(_DELIMITERS):
-        return False
-    rows = (split_cells(line, delimiter) for delimiter in _DELIMITERS)
-    return any(sum(_length(cell)[0] is not None for cell in cells) >= 2 for cells in rows)
-
-
-def _find_header(lines: list[str]) -> tuple[_Header, int]:
-    """Return the header and its line. Comments may look like one; the last before the data is."""
-    found = None
-    for number, line in enumerate(lines):
-        if not line.strip(_DELIMITERS):
-            continue
-        headers = filter(None, (_header(line, delimiter) for delimiter in _DELIMITERS))
-        header = max(headers, key=lambda header: len(header.columns), default=None)
-        if header and (not found or len(header.columns) >= len(found[0].columns)):
-            found = header, number
-        elif found and _is_data(line):
-            break
-    if found:
-        return found
-    for number, line in enumerate(lines):
-        for delimiter in _DELIMITERS if _is_data(line) else "":
-            cells = split_cells(line, delimiter)
-            if len(cells) == 3 and all(_length(cell)[0] is not None for cell in cells):
-                warn("The mask table names no columns, so they are taken as x, y and diameter.")
-                return _Header({"x": 0, "y": 1, "diameter": 2}, {}, 3, delimiter), number - 1
-    raise InputError("No line names the columns x and y. Start with the line: x, y, diameter.")
-
-
-def _failed_formula(line: str, header: _Header) -> str:
-    """Return a spreadsheet's error in one of our columns, or in the first, or else ""."""
-    cells = split_cells(line, header.delimiter)
-    ours = [cell for k, cell in enumerate(cells) if k in (0, *header.columns.values())]
-    if len(cells) < 3 or (_COMMENT.match(line) and not _FAILED_FORMULA.fullmatch(cells[0])):
-        return ""
-    return next(filter(_FAILED_FORMULA.fullmatch, ours), "")
-
-
-def _rows(lines: list[str]) -> tuple[np.ndarray, np.ndarray, set[str]]:
-    """Return x, y and diameter as written, each value's unit or "", and the shapes named."""
-    header, header_line = _find_header(lines)
-    size = next((name for name in ("diameter", "radius") if name in header.columns), None)
-    if size is None:
-        raise InputError("The table has no column for the holes' size. Add one named diameter.")
-    names, units = ("x", "y", size), dict(header.units)
-    values: list[Any] = []
-    value_units, shapes = [], set()
-    body = lines[header_line + 1 :]
-    if 0 not in header.columns.values() and not any(map(_is_data, body)):
-        body = [re.sub(r"^\s*#(?=\d+\W)", "", line) for line in body]  # holes named #1, #2, …
-    for number, line in enumerate(body, header_line + 2):
-        if not line.strip(_DELIMITERS):
-            continue
-        if failed := _failed_formula(line, header):
-            raise InputError(f"Line {number} holds the spreadsheet's error {failed}. Mend it.")
-        cells = _cells(_COMMENT.sub("", line, 1) if _COMMENT.match(line) else line, header)
-        padded = cells + [""] * header.n_cells
-        wanted = [padded[header.columns[name]] for name in names]
-        if not values and all(map(_unit, wanted)):
-            units = {name: _unit(cell) or "" for name, cell in zip(names, wanted, strict=True)}
-            continue
-        lengths = [_length(cell) for cell in wanted]
-        is_sum = any(re.fullmatch(r"(?i)(total|sum|mean|average):?", cell) for cell in cells)
-        is_text = all(value is None for value, _ in lengths) and not _is_data(line)
-        if _COMMENT.match(line) or is_sum or (is_text and not re.search(r"(?i)\bnan\b", line)):
-            continue
-        if len(cells) > header.n_cells and parse_number(cells[header.n_cells]) is not None:
-            raise InputError(
-                f"Line {number} has {len(cells)} cells and the header {header.n_cells}. Name "
-                "every column; with decimal commas, separate the columns by semicolons."
-            )
-        for name, cell, (value, _) in zip(names, wanted, lengths, strict=True):
-            if value is None:
-                raise InputError(
-                    f"Line {number}: {name} is {cell!r}, not a finite number. Mend it."
-                )
-        values.append([value for value, _ in lengths])
-        value_units.append(
-            [u or units.get(n, "") for n, (_, u) in zip(names, lengths, strict=True)]
-        )
-        if "shape" in header.columns:
-            shapes.add("hexagon" if "hex" in padded[header.columns["shape"]].lower() else "round")
-        if len(values) > MAX_HOLES:
-            raise InputError(
-                f"The table has more than the limit of {MAX_HOLES} holes. Remove some."
-            )
-    lengths_as_written = np.reshape(values, (-1, 3)) * [1, 1, 2 if size == "radius" else 1]
-    return lengths_as_written, np.reshape(value_units, (-1, 3)), shapes
-
-
-def _in_metres(values: np.ndarray, units: np.ndarray, default: str | None) -> np.ndarray:
-    stated = set(units.ravel().tolist()) - {""}
-    if unknown := stated - set(_METRES):
-        raise InputError(f"The unit {unknown.pop()!r} is not known. Use m, cm or mm.")
-    remedy = 'Put the unit in the header of every column, as in "x (mm)".'
-    unstated = bool((units == "").any()) and default is None
-    if unstated and stated - {"m"}:
-        raise InputError(f"Only some columns state a unit: millimetres or metres? {remedy}")
-    scales = [_METRES[unit or default or "m"] for unit in units.ravel()]
-    lengths_m = values * np.reshape(scales, (-1, 3))
-    if len(values) < 3:
-        return lengths_m
-    across_m, size_m = np.ptp(lengths_m[:, :2], axis=0).max(), lengths_m[:, 2].max()
-    if unstated and across_m > _WIDEST_MIRROR_M:
-        raise InputError(
-            f"The mask is {across_m:g} across, too wide for a mirror: "
-            f"is that millimetres or metres? {remedy}"
-        )
-    if across_m and not 1e-3 < size_m / across_m < 2 and size_m > 0 and (unstated or size_m > 1):
-        raise InputError(
-            f"The holes are {size_m:g} wide in a mask {across_m:g} across: "
-            f"is one in millimetres and one in metres? {remedy}"
-        )
-    if 0 < across_m < 0.1:
-        warn(
-            f"The mask is {across_m * 1e3:.3g} mm across. Lengths are meant as projected on the "
-            "primary mirror; Pupil.scaled converts those of the metal."
-        )
-    return lengths_m
-
-
-def _unquoted(text: str) -> str:
-    return unquote_to_bytes(text).decode(errors="surrogateescape")  # a file's name may be any bytes
-
-
-def _settings(lines: list[str]) -> dict[str, Any]:
-    """Read the comments that `write_mask` puts above the table."""
-    comments = [_COMMENT.sub("", line, 1).strip(' ,;\t"') for line in lines if _COMMENT.match(line)]
-    pairs = [(key, value.strip()) for key, _, value in (c.partition(":") for c in comments)]
-    written = dict(pairs)
-    if "kpwidgets mask version" not in written:
-        return {"shape": "hexagon"} if "hex" in written.get("shape", "").lower() else {}
-    version = written["kpwidgets mask version"]
-    check_version(
-        int(version) if version.isdecimal() else version, VERSION, "kpwidgets mask version"
-    )
-    found: dict[str, Any] = {k: _unquoted(written[k]) for k in ("name", "shape") if k in written}
-    numbers = ("angle_deg", "pitch_m", "pixel_scale_mas")
-    found |= {key: float(written[key]) for key in numbers if key in written}
-    bands = (value.rsplit(" ", 2) for key, value in pairs if key == "filter")
-    found["filters"] = [
-        Filter(_unquoted(name), float(um), float(width)) for name, um, width in bands
-    ]
-    if "telescope name" in written:
-        types: dict[str, Any] = {entry.name: entry.type for entry in fields(Telescope)}
-        mirror = {key: kind(_unquoted(written[f"telescope {key}"])) for key, kind in types.items()}
-        found["telescope"] = Telescope(**mirror)
-    return found
+# These rules of thumb catch lengths in the wrong unit.
+# No mirror is this wide, not even the 39 m of the ELT, so a wider mask may be in millimetres.
+_WIDEST_MIRROR_M = 45.0
+# A mask narrower than this was probably measured on the metal, and not projected on the mirror.
+_NARROWEST_MIRROR_M = 0.1
+# The largest hole over the mask's width. Mixing millimetres with metres takes it out of this range.
+_HOLE_OVER_MASK_RANGE = (1e-3, 2)
+# Where the units are stated, a hole out of proportion is refused only if it is wider than this.
+_LARGE_HOLE_M = 1
+_UNIT_REMEDY = 'Put the unit in the header of every column, as in "x (mm)".'
 
 
 def read_mask(path: PathLike, unit: str | None = None) -> Pupil:
-    """Read a mask table. `unit` holds for the columns that state none."""
+    """Read a mask table. `docs/formats.md` lists the forms that it may take.
+
+    Parameters
+    ----------
+    path : path
+        A text file with the columns x, y and diameter, as projected on the primary mirror.
+    unit : {"m", "cm", "mm"}, optional
+        The unit of the columns that state none. By default it is the one that a comment names, or
+        else metres.
+
+    Returns
+    -------
+    Pupil
+        The mask. If `write_mask` wrote the table, it has its telescope and camera too.
+
+    Raises
+    ------
+    InputError
+        If the table cannot be read, or if its unit is unclear.
+    """
     (path,) = as_paths(path)
-    given_unit = unit and check_choice("unit", unit, _METRES)
+    if unit:
+        check_choice("unit", unit, _METRES)
     with reading(path):
         lines = plain_lines(read_text(path, MAX_BYTES))
-        if sum(bool(line.strip(_DELIMITERS)) for line in lines) > MAX_LINES:
-            raise InputError(
-                f"The file is far too long for a mask table: the limits are {MAX_LINES:,} lines "
-                f"and {MAX_HOLES} holes. Check its name."
-            )
-        if max(map(len, lines)) > 2e4:
-            raise InputError("A line is far too long for a mask table. Check the file's name.")
-        values, units, shapes = _rows(lines)
-        remarks = " ".join(line for line in lines if not _is_data(line))
-        said = re.search(rf"(?i)\b(?:units?\W+(?:are )?|in )({_UNIT_WORD})\b", remarks)
-        is_bare = said and not (units != "").any()
-        lengths_m = _in_metres(
-            values, units, unit or (_unit(said[1]) if said and is_bare else None)
-        )
-        if len(shapes) > 1:
+        _check_size(lines)
+        # The version comes first, since a later one may have columns that we cannot read.
+        comments = _keyed_comments(lines)
+        _check_our_version(dict(comments))
+        rows = read_rows(lines)
+        lengths_m = _in_metres(rows, unit or _unit_in_remarks(lines, rows))
+        if len(rows.shapes) > 1:
             raise InputError("The holes have different shapes. Make all round or all hexagons.")
-        settings: dict[str, Any] = {"name": path.stem, "shape": min(shapes, default="round")}
-        settings |= _settings(lines)
+        settings: dict[str, Any] = {"name": path.stem, "shape": min(rows.shapes, default="round")}
+        settings |= _settings(comments)
         pupil = Pupil(lengths_m[:, :2], lengths_m[:, 2], **settings)
-    return made_by(pupil, recipe("Pupil.read", str(path), unit=given_unit))
+    return made_by(pupil, recipe("Pupil.read", str(path), unit=unit))
 
 
 def find_pupil(name_or_path: PathLike) -> Pupil:
-    """Return a preset by its name, or else read a mask table."""
+    """Return a preset by its name, or else read a mask table.
+
+    Parameters
+    ----------
+    name_or_path : str or path
+        A preset's name, such as "keck-9", or the path of a mask table.
+
+    Returns
+    -------
+    Pupil
+        The preset or the mask.
+    """
     if isinstance(name_or_path, str) and find_preset(name_or_path):
         return named_pupil(name_or_path)
     if not isinstance(name_or_path, str) and not hasattr(name_or_path, "__fspath__"):
@@ -282,7 +113,8 @@ def find_pupil(name_or_path: PathLike) -> Pupil:
             f"pupil must be a kp.Pupil, a preset's name or a table's path; got {name_or_path!r}."
         )
     path = Path(name_or_path).expanduser()
-    if not path.name or (not path.suffix and len(path.parts) == 1 and not path.exists()):
+    is_bare_word = not path.suffix and len(path.parts) == 1
+    if not path.name or (is_bare_word and not path.exists()):
         raise InputError(
             f"{name_or_path!r} is neither a preset nor a file. "
             f"The presets are: {', '.join(preset_names())}."
@@ -290,26 +122,163 @@ def find_pupil(name_or_path: PathLike) -> Pupil:
     return read_mask(path)
 
 
+def write_mask(pupil: Pupil, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a mask table, in metres, that `Pupil.read` opens with its telescope and camera.
+
+    Parameters
+    ----------
+    pupil : Pupil
+        A mask. A full pupil has no holes to list.
+    path : path
+        The file to write. It is CSV with the columns x, y and diameter, under comments that hold
+        the other settings.
+    overwrite : bool, default False
+        Whether a file that exists may be replaced.
+
+    Raises
+    ------
+    InputError
+        If `pupil` is not a mask, or if the file exists and `overwrite` is false.
+
+    Examples
+    --------
+    >>> import kpwidgets as kp
+    >>> kp.write_mask(kp.Pupil.named("keck-9"), "mask.csv")
+    >>> mask = kp.Pupil.read("mask.csv")
+    >>> mask.n_holes, mask.telescope.name
+    (9, 'Keck')
+    """
+    text = mask_text(pupil)
+    with writing(path, overwrite) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
 def mask_text(pupil: Pupil) -> str:
     """Return a mask as CSV, under comments that hold its telescope and camera."""
     if not isinstance(pupil, Pupil) or not pupil.n_holes:
         raise InputError("Only a mask, which has holes, can be written as a table.")
+    lines = [f"# {_VERSION_KEY}: {VERSION}"]
+    for key in (*_TEXT_FIELDS, *_NUMBER_FIELDS):
+        value = getattr(pupil, key)
+        if value is not None:
+            lines.append(f"# {key}: {_quoted(value)}")
+    for band in pupil.filters:
+        lines.append("# filter: " + " ".join(map(_quoted, vars(band).values())))
+    if pupil.telescope:
+        for entry in fields(pupil.telescope):
+            value = getattr(pupil.telescope, entry.name)
+            lines.append(f"# telescope {entry.name}: {_quoted(value)}")
+    lines.append("x,y,diameter")
+    for row in np.column_stack([pupil.holes_m, pupil.diameter_m]).tolist():
+        lines.append(",".join(map(repr, row)))
+    return "\n".join(lines) + "\n"
 
-    def safe(value: Any) -> str:  # no comma or line break, so no cell that a spreadsheet would run
-        return quote(str(value), safe=" ()+/", errors="surrogateescape")
 
-    keys = ("name", "shape", "angle_deg", "pitch_m", "pixel_scale_mas")
-    lines = [f"# kpwidgets mask version: {VERSION}"]
-    lines += [f"# {k}: {safe(getattr(pupil, k))}" for k in keys if getattr(pupil, k) is not None]
-    lines += [f"# filter: {' '.join(map(safe, vars(band).values()))}" for band in pupil.filters]
-    for entry in fields(pupil.telescope) if pupil.telescope else ():
-        lines.append(f"# telescope {entry.name}: {safe(getattr(pupil.telescope, entry.name))}")
-    rows = np.column_stack([pupil.holes_m, pupil.diameter_m]).tolist()
-    return "\n".join([*lines, "x,y,diameter", *(",".join(map(repr, row)) for row in rows), ""])
+def _quoted(value: object) -> str:
+    """Escape commas and line breaks, so that a spreadsheet finds no cell to run as a formula."""
+    return quote(str(value), safe=" ()+/", errors="surrogateescape")
 
 
-def write_mask(pupil: Pupil, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a mask table, in metres, that `Pupil.read` opens with its telescope and camera."""
-    text = mask_text(pupil)
-    with writing(path, overwrite) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+def _unquoted(text: str) -> str:
+    return unquote_to_bytes(text).decode(errors="surrogateescape")  # a file's name may be any bytes
+
+
+def _check_size(lines: list[str]) -> None:
+    if sum(not is_blank(line) for line in lines) > MAX_LINES:
+        raise InputError(
+            f"The file is far too long for a mask table: the limits are {MAX_LINES:,} lines "
+            f"and {MAX_HOLES} holes. Check its name."
+        )
+    if max(map(len, lines)) > _LONGEST_LINE:
+        raise InputError("A line is far too long for a mask table. Check the file's name.")
+
+
+def _keyed_comments(lines: list[str]) -> list[tuple[str, str]]:
+    """Return each comment as the text before its first colon and the text after it."""
+    pairs = []
+    for line in filter(COMMENT.match, lines):
+        # A spreadsheet may have put the comment in quotes, and empty cells after it.
+        text = COMMENT.sub("", line, count=1).strip(' ,;\t"')
+        key, _, value = text.partition(":")
+        pairs.append((key, value.strip()))
+    return pairs
+
+
+def _check_our_version(written: dict[str, str]) -> None:
+    """Refuse a table from a later version of `write_mask`."""
+    if _VERSION_KEY in written:
+        version = written[_VERSION_KEY]
+        check_version(int(version) if version.isdecimal() else version, VERSION, _VERSION_KEY)
+
+
+def _settings(comments: list[tuple[str, str]]) -> dict[str, Any]:
+    """Return the fields of a `Pupil` that the comments give. Only `write_mask` gives all."""
+    written = dict(comments)
+    if _VERSION_KEY not in written:
+        return {"shape": "hexagon"} if "hex" in written.get("shape", "").lower() else {}
+    found: dict[str, Any] = {key: _unquoted(written[key]) for key in _TEXT_FIELDS if key in written}
+    found |= {key: float(written[key]) for key in _NUMBER_FIELDS if key in written}
+    found["filters"] = [_filter(value) for key, value in comments if key == "filter"]
+    if "telescope name" in written:
+        found["telescope"] = _telescope(written)
+    return found
+
+
+def _filter(text: str) -> Filter:
+    name, wavelength_um, bandwidth_um = text.rsplit(" ", 2)
+    return Filter(_unquoted(name), float(wavelength_um), float(bandwidth_um))
+
+
+def _telescope(written: dict[str, str]) -> Telescope:
+    """Build the telescope, converting each comment to the type of its field."""
+    types: dict[str, Any] = {entry.name: entry.type for entry in fields(Telescope)}
+    values = {key: kind(_unquoted(written[f"telescope {key}"])) for key, kind in types.items()}
+    return Telescope(**values)
+
+
+def _unit_in_remarks(lines: list[str], rows: MaskRows) -> str | None:
+    """Return the unit of a remark such as "Units: mm", if no column or cell states one."""
+    remarks = " ".join(line for line in lines if not is_data(line))
+    said = re.search(rf"(?i)\b(?:units?\W+(?:are )?|in )({UNIT_WORD})\b", remarks)
+    if said is None or (rows.units != "").any():
+        return None
+    return unit_named(said[1])
+
+
+def _in_metres(rows: MaskRows, default_unit: str | None) -> np.ndarray:
+    """Return x, y and diameter in metres, shape (n_holes, 3), unless their unit is unclear."""
+    stated = set(rows.units.ravel().tolist()) - {""}
+    unknown = stated - set(_METRES)
+    if unknown:
+        raise InputError(f"The unit {unknown.pop()!r} is not known. Use m, cm or mm.")
+    metres_assumed = bool((rows.units == "").any()) and default_unit is None
+    if metres_assumed and stated - {"m"}:
+        raise InputError(f"Only some columns state a unit: millimetres or metres? {_UNIT_REMEDY}")
+    scales = [_METRES[unit or default_unit or "m"] for unit in rows.units.ravel()]
+    lengths_m = rows.lengths * np.reshape(scales, (-1, 3))
+    if len(lengths_m) >= 3:  # `Pupil` has its own message for fewer holes
+        _check_proportions(lengths_m, metres_assumed)
+    return lengths_m
+
+
+def _check_proportions(lengths_m: np.ndarray, metres_assumed: bool) -> None:
+    """Refuse a mask, or warn of one, whose size suggests a mistake in its unit."""
+    across_m = np.ptp(lengths_m[:, :2], axis=0).max()
+    hole_m = lengths_m[:, 2].max()
+    if metres_assumed and across_m > _WIDEST_MIRROR_M:
+        raise InputError(
+            f"The mask is {across_m:g} across, too wide for a mirror: "
+            f"is that millimetres or metres? {_UNIT_REMEDY}"
+        )
+    low, high = _HOLE_OVER_MASK_RANGE
+    out_of_proportion = across_m > 0 and hole_m > 0 and not low < hole_m / across_m < high
+    if out_of_proportion and (metres_assumed or hole_m > _LARGE_HOLE_M):
+        raise InputError(
+            f"The holes are {hole_m:g} wide in a mask {across_m:g} across: "
+            f"is one in millimetres and one in metres? {_UNIT_REMEDY}"
+        )
+    if 0 < across_m < _NARROWEST_MIRROR_M:
+        warn(
+            f"The mask is {across_m * 1e3:.3g} mm across. Lengths are meant as projected on the "
+            "primary mirror; Pupil.scaled converts those of the metal."
+        )

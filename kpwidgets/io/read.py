@@ -1,18 +1,18 @@
 """`read`: open files of closure or kernel phases, whatever their format."""
 
 import operator
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from kpwidgets.base.errors import InputError, PathLike, check_choice, warn
 from kpwidgets.base.recipe import made_by, recipe
 from kpwidgets.io.files import as_paths
-from kpwidgets.io.fits.open import open_fits
+from kpwidgets.io.fits.open import HDU, open_fits
 from kpwidgets.io.frames.find import holds_frames
 from kpwidgets.io.implane import NORTH, is_implane, read_implane
 from kpwidgets.io.kpfits.read import is_kpfits, kpfits_targets, read_kpfits
@@ -35,42 +35,95 @@ def read(
 ) -> KernelPhases:
     """Read one file or several of one target. The format is found from the content.
 
+    The formats are OIFITS 1 and 2, kernel-phase FITS, the image-plane files of pynrm and pysco, and
+    the files of `write`, each gzipped or not. `docs/formats.md` describes them.
+
     Parameters
     ----------
+    paths : path or iterable of paths
+        Files of closure phases or kernel phases. For files of frames, use `extract`.
     target : str, optional
-        Needed when there are several. Case, spaces and underscores do not matter.
+        The star's name, which is needed when a file holds several. Case, spaces and underscores do
+        not matter.
     instrument : str, optional
         An OIFITS ``INSNAME``, or the start of several. By default all are used.
-    wavelength_um, mjd : (low, high), optional
-    smearing : bool
-        False treats each channel as a single wavelength.
-    north : {"up", "down"}
+    wavelength_um : (float, float), optional
+        The lowest and highest wavelength to keep, in µm. By default all are kept.
+    mjd : (float, float), optional
+        The first and last time to keep, as modified Julian dates. By default all are kept.
+    smearing : bool, default True
+        Whether models include bandwidth smearing. False treats each channel as a single wavelength.
+    north : {"up", "down"}, default "up"
         For image-plane files, which do not record it: whether north is increasing or decreasing
         row.
+
+    Returns
+    -------
+    KernelPhases
+        The phases of all the files, with their covariance. `dropped` counts the values that were
+        left out, and each of the `notes` is also issued as a warning.
+
+    Raises
+    ------
+    InputError
+        If a file is missing, damaged or given twice, if it has no usable phases, or if the files
+        hold several targets. The message names the cause and the remedy.
+
+    Examples
+    --------
+    Save simulated closure phases as OIFITS, and read them back.
+
+    >>> import kpwidgets as kp
+    >>> path = kp.write(kp.datasets.simulated_binary(), "binary.oifits")
+    >>> data = kp.read(path)
+    >>> data.n_data, data.simulated
+    (84, True)
     """
     check_choice("direction of north", north, NORTH)
     selection = Selection(target, instrument, wavelength_um, mjd)
     files = as_paths(paths)
-    if len({path.resolve() for path in files}) < len(files):
-        twice = next(p for p in files if sum(p.resolve() == q.resolve() for q in files) > 1)
-        raise InputError(f"{twice}: The file is given twice, so would count twice. Give it once.")
+    _check_distinct(files)
     parts = [_read_one(path, selection, north) for path in files]
+    name = _common_target(parts)
+    data = reduce(operator.add, parts)
+    if not smearing:
+        data = data._map_snapshots(lambda s: replace(s, bandwidth_um=np.zeros(len(s.uv_m))))
+
+    # A recipe leaves out the arguments that are None, so the defaults are passed as None.
+    file_names = [str(path) for path in files]
+    call = recipe(
+        "read",
+        file_names,
+        **vars(selection),
+        smearing=None if smearing else False,
+        north=None if north == "up" else north,
+    )
+    warn(*data.notes)
+    # A file of ours keeps its record of the files that it was made from.
+    meta = {"files": file_names, **data.meta}
+    return made_by(replace(data, target=name, meta=meta), call)
+
+
+def _check_distinct(files: list[Path]) -> None:
+    """Refuse a file that is given twice, even under two names."""
+    resolved = [path.resolve() for path in files]
+    counts = Counter(resolved)
+    for path, real_path in zip(files, resolved, strict=True):
+        if counts[real_path] > 1:
+            raise InputError(
+                f"{path}: The file is given twice, so would count twice. Give it once."
+            )
+
+
+def _common_target(parts: list[KernelPhases]) -> str:
+    """Return the one target that the files name, or "" if none of them names one."""
     names = {name_key(part.target): part.target for part in parts if part.target}
     if len(names) > 1:
         raise InputError(
             f"The files hold different targets: {list_names(names.values())}. Give the files of "
             "one, or, if these are one star, read them one by one and join them with +."
         )
-    data = reduce(operator.add, parts)
-    if not smearing:
-        data = data._map_snapshots(lambda s: replace(s, bandwidth_um=np.zeros(len(s.uv_m))))
-    texts = [str(path) for path in files]
-    unusual = {"smearing": None if smearing else False, "north": None if north == "up" else north}
-    how = recipe("read", texts, **vars(selection), **unusual)
-    warn(*data.notes)
-    name = next(iter(names.values()), "")
-    # A file of ours keeps its record of the files that it was made from.
-    return made_by(replace(data, target=name, meta={"files": texts, **data.meta}), how)
+    return next(iter(names.values()), "")
 
 
 def _read_one(path: Path, selection: Selection, north: str) -> KernelPhases:
@@ -81,7 +134,8 @@ def _read_one(path: Path, selection: Selection, north: str) -> KernelPhases:
         return data
 
 
-def _read_hdus(hdus: list[Any], selection: Selection, north: str, path: Path) -> KernelPhases:
+def _read_hdus(hdus: list[HDU], selection: Selection, north: str, path: Path) -> KernelPhases:
+    """Hand the HDUs to the reader of their format."""
     if is_implane(hdus):
         return read_implane(hdus, selection, north)
     if north != "up":
@@ -104,7 +158,18 @@ def _read_hdus(hdus: list[Any], selection: Selection, north: str, path: Path) ->
 
 
 def targets_in(path: PathLike) -> list[str]:
-    """Return the names among which `read` needs a choice, or none if it needs no choice."""
+    """Return the targets among which `read` needs a choice.
+
+    Parameters
+    ----------
+    path : path
+        A FITS file.
+
+    Returns
+    -------
+    list of str
+        The targets' names. The list is empty if the file holds fewer than two.
+    """
     with open_fits(as_paths(path)[0]) as hdus:
         names = target_names(hdus) if is_oifits(hdus) else kpfits_targets(hdus)
     return names if len(names) > 1 else []

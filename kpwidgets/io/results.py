@@ -7,8 +7,8 @@ import csv
 import io
 import json
 import re
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -21,8 +21,9 @@ from kpwidgets.imaging.sky_image import SkyImage
 from kpwidgets.io.files import as_paths, writing
 from kpwidgets.io.fits.cards import add_card, add_notes
 
+# The last word of a column's name, and astropy's name for that unit.
 _UNITS = {"mas": "mas", "deg": "deg", "rad": "rad", "um": "um", "m": "m", "s": "s", "au": "AU"}
-_LATEX = {
+_LATEX_ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "\n": " "},
@@ -32,10 +33,22 @@ CHAIN_FORMAT = "kpwidgets chain"
 CHAIN_VERSION = 1
 IMAGE_FORMAT = "kpwidgets image"
 IMAGE_VERSION = 1
+_MAS_PER_DEG = 3.6e6
 
 
 def to_table(result: Result) -> Table:
-    """Return the result's columns with the units that their names end in."""
+    """Return the result's columns with the units that their names end in.
+
+    Parameters
+    ----------
+    result : Result
+        Any result, such as a fit or a contrast curve.
+
+    Returns
+    -------
+    astropy.table.Table
+        Its `meta` holds the result's summary, and whatever `to_dict` gives besides the columns.
+    """
     columns = result._columns()
     meta = {key: value for key, value in result.to_dict().items() if key not in columns}
     table = Table(columns, meta={"summary": result.summary(), **meta})
@@ -45,40 +58,98 @@ def to_table(result: Result) -> Table:
 
 
 def table_text(result: Result, kind: str) -> str:
-    """Return a result's table as 'ecsv', 'csv' or 'tex'. Only CSV leaves out the settings."""
-    table, text = result.to_table(), io.StringIO()
-    if result.to_dict().get("simulated") and kind == "csv":
-        table["origin"] = ["simulated"] * len(table)
-    if check_choice("table format", kind, ("ecsv", "csv", "tex")) == "ecsv":
+    """Return a result's table as text.
+
+    Parameters
+    ----------
+    result : Result
+        Any result, such as a fit or a contrast curve.
+    kind : {"ecsv", "csv", "tex"}
+        ECSV keeps the units and settings. LaTeX has the summary as a comment. CSV has neither, so
+        a column `origin` marks simulated data.
+
+    Returns
+    -------
+    str
+        The content of the file.
+    """
+    table = result.to_table()
+    check_choice("table format", kind, ("ecsv", "csv", "tex"))
+    if kind == "tex":
+        return _latex_text(table, result.summary())
+    text = io.StringIO()
+    if kind == "ecsv":
         table.write(text, format="ascii.ecsv")
-    elif kind == "csv":
-        rows = [table.colnames, *table.iterrows()]
-        csv.writer(text, lineterminator="\n").writerows([map(_csv_cell, row) for row in rows])
     else:
-        head, *body = (
-            " & ".join(map(_latex_cell, row)) + r" \\"
-            for row in [table.colnames, *table.iterrows()]
-        )
-        comment = "% " + " ".join(result.summary().split())
-        opening = r"\begin{tabular}{" + "r" * len(table.colnames) + "}"
-        text.write("\n".join([comment, opening, head, r"\hline", *body, r"\end{tabular}", ""]))
+        if result.to_dict().get("simulated"):
+            table["origin"] = ["simulated"] * len(table)
+        writer = csv.writer(text, lineterminator="\n")
+        for row in [table.colnames, *table.iterrows()]:
+            writer.writerow(map(_csv_cell, row))
     return text.getvalue()
 
 
-def _csv_cell(value: Any) -> Any:
-    # A spreadsheet would run text that starts like a formula.
-    return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+\-@]", value) else value
+def _csv_cell(value: object) -> object:
+    """Put a quote before text that starts like a formula, which a spreadsheet would run."""
+    if isinstance(value, str) and re.match(r"\s*[=+\-@]", value):
+        return f"'{value}"
+    return value
 
 
-def _latex_cell(value: Any) -> str:
+def _latex_text(table: Table, summary: str) -> str:
+    """Return a `tabular` environment under a comment that holds the summary."""
+    lines = [
+        "% " + " ".join(summary.split()),
+        r"\begin{tabular}{" + "r" * len(table.colnames) + "}",
+        _latex_row(table.colnames),
+        r"\hline",
+        *map(_latex_row, table.iterrows()),
+        r"\end{tabular}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _latex_row(values: Iterable[object]) -> str:
+    return " & ".join(map(_latex_cell, values)) + r" \\"
+
+
+def _latex_cell(value: object) -> str:
     if isinstance(value, float | np.floating):
         return f"{value:.5g}"
-    return "".join(_LATEX.get(character, character) for character in printable(str(value)))
+    return "".join(_LATEX_ESCAPES.get(character, character) for character in printable(str(value)))
 
 
 def write_table(result: Result, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a result's table. The name's ending picks the format: .ecsv, .csv or .tex."""
-    text = table_text(result, Path(path).suffix.lower().removeprefix("."))
+    """Write a result's table as ECSV, CSV or LaTeX.
+
+    Parameters
+    ----------
+    result : Result
+        Any result that has `to_table`, such as a fit, a posterior or a contrast curve.
+    path : path
+        The file to write. Its ending picks the format: ``.ecsv``, ``.csv`` or ``.tex``. ECSV keeps
+        the units and settings, and LaTeX has the result's summary as a comment.
+    overwrite : bool, default False
+        Whether a file that exists may be replaced.
+
+    Raises
+    ------
+    InputError
+        If the ending is none of those three, or if the file exists and `overwrite` is false.
+
+    Examples
+    --------
+    Save the fit to a simulated binary, and open it with astropy.
+
+    >>> import kpwidgets as kp
+    >>> from astropy.table import Table
+    >>> fit = kp.fit_companions(kp.datasets.simulated_binary())
+    >>> kp.write_table(fit, "fit.ecsv")
+    >>> print(Table.read("fit.ecsv")["sep_mas"].unit)
+    mas
+    """
+    kind = Path(path).suffix.lower().removeprefix(".")
+    text = table_text(result, kind)
     with writing(path, overwrite) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
 
@@ -104,13 +175,53 @@ def write_image(image: SkyImage, path: PathLike, *, overwrite: bool = False) -> 
 
     The reference pixel of the celestial WCS is the star. Phases do not say where the star is on
     the sky, so it is put at RA 0, Dec 0 and the coordinates are offsets from it.
+
+    Parameters
+    ----------
+    image : SkyImage
+        An image from `maxent`.
+    path : path
+        The FITS file to write. `docs/formats.md` lists its keywords.
+    overwrite : bool, default False
+        Whether a file that exists may be replaced.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Raises
+    ------
+    InputError
+        If `image` is not a `SkyImage`, or if the file exists and `overwrite` is false.
+
+    Examples
+    --------
+    Save an image of a simulated binary, and open it with astropy.
+
+    >>> import kpwidgets as kp
+    >>> from astropy.io import fits
+    >>> image = kp.maxent(kp.datasets.simulated_binary(), n_pixels=16, progress=False)
+    >>> path = kp.write_image(image, "image.fits")
+    >>> fits.getdata(path).shape
+    (16, 16)
     """
     if not isinstance(image, SkyImage):
         raise InputError(
             f"image must be a SkyImage, as from kp.maxent, not {type(image).__name__}."
         )
-    hdu = fits.PrimaryHDU(image.flux[:, ::-1].copy())
-    header = hdu.header
+    east_left = image.flux[:, ::-1].copy()
+    hdu = fits.PrimaryHDU(east_left)
+    _add_image_cards(hdu.header, image)
+    _add_wcs(hdu.header, image)
+    add_notes(hdu.header, (*image.data.notes, *image.notes))
+    with writing(path, overwrite) as scratch:
+        hdu.writeto(scratch)
+    return as_paths(path)[0]
+
+
+def _add_image_cards(header: fits.Header, image: SkyImage) -> None:
+    """Record what the image is of, and how it was made."""
     for card in (
         ("KPFORMAT", IMAGE_FORMAT),
         ("KPVERS", IMAGE_VERSION, "version of the format"),
@@ -128,13 +239,14 @@ def write_image(image: SkyImage, path: PathLike, *, overwrite: bool = False) -> 
         ("NDATA", image.n_data, "independent observables"),
     ):
         add_card(header, *card)
+
+
+def _add_wcs(header: fits.Header, image: SkyImage) -> None:
+    """Add a celestial WCS whose origin is the star, at the centre of the image."""
     for axis, kind, sign in ((1, "RA---TAN", -1), (2, "DEC--TAN", 1)):
-        header[f"CTYPE{axis}"], header[f"CUNIT{axis}"] = kind, "deg"
+        header[f"CTYPE{axis}"] = kind
+        header[f"CUNIT{axis}"] = "deg"
         header[f"CRPIX{axis}"] = (len(image.axis_mas) + 1) / 2, "the star"
         header[f"CRVAL{axis}"] = 0.0, "coordinates are offsets from the star"
-        header[f"CDELT{axis}"] = sign * image.pixel_mas / 3.6e6
+        header[f"CDELT{axis}"] = sign * image.pixel_mas / _MAS_PER_DEG
     header["RADESYS"] = "ICRS"
-    add_notes(header, (*image.data.notes, *image.notes))
-    with writing(path, overwrite) as scratch:
-        hdu.writeto(scratch)
-    return as_paths(path)[0]

@@ -6,10 +6,12 @@ is stored once, and the number of HDUs does not grow with the data.
 
 import hashlib
 import json
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from itertools import compress
+from typing import Any, TypeVar
 
 import numpy as np
 from astropy.io import fits
@@ -17,7 +19,7 @@ from astropy.io import fits
 from kpwidgets.base.errors import InputError
 from kpwidgets.io.files import check_version
 from kpwidgets.io.fits.cards import header_number, header_text
-from kpwidgets.io.fits.open import named
+from kpwidgets.io.fits.open import HDU, named
 from kpwidgets.io.fits.tables import binary_table
 from kpwidgets.io.selection import Selection, name_key
 from kpwidgets.phases.blocks import Block, Snapshot
@@ -37,42 +39,52 @@ _ARRAY_FIELDS = (
     "projection",
     "covariance_rad2",
 )
+_ABOUT_TYPES = {"target": str, "dropped": dict, "notes": list, "meta": dict, "epochs": list}
+# In a table, this stands for no array, or for the number of columns of a vector.
 _NONE = -1
+# A covariance may differ from its transpose by this fraction of its largest element, as rounding.
+_SYMMETRY_TOLERANCE = 1e-6
+
+_Item = TypeVar("_Item")
 
 
 class _Store:
-    """Numbers each distinct array."""
+    """Gives each distinct array a number, which is its row in the table ARRAYS."""
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
-        self._by_content: dict[Any, int] = {}
-        self._by_identity: dict[int, int] = {}
+        self._by_content: dict[tuple[tuple[int, ...], bytes], int] = {}
+        self._by_identity: dict[int, int] = {}  # saves hashing an array that snapshots share
 
     def add(self, given: np.ndarray) -> int:
+        """Return the array's number, and store the array if no equal one is stored."""
         if id(given) not in self._by_identity:
             array = np.ascontiguousarray(given, dtype=float)
-            key = array.shape, hashlib.sha256(array.tobytes()).digest()
-            self._by_identity[id(given)] = self._by_content.setdefault(key, len(self.arrays))
-            if len(self._by_content) > len(self.arrays):
+            content = array.shape, hashlib.sha256(array.tobytes()).digest()
+            if content not in self._by_content:
+                self._by_content[content] = len(self.arrays)
                 self.arrays.append(array)
+            self._by_identity[id(given)] = self._by_content[content]
         return self._by_identity[id(given)]
 
-    def hdus(self) -> list[Any]:
+    def hdus(self) -> list[HDU]:
+        """Return ARRAYS, which says where each array lies, and NUMBERS, which holds them all."""
         sizes = np.array([array.size for array in self.arrays])
-        places = {
+        columns = {
             "start": sizes.cumsum() - sizes,
             "rows": [len(array) for array in self.arrays],
             "columns": [array.shape[1] if array.ndim > 1 else _NONE for array in self.arrays],
         }
         numbers = np.concatenate([array.ravel() for array in self.arrays])
-        return [_table("ARRAYS", places), fits.ImageHDU(numbers, name="NUMBERS")]
+        return [_table("ARRAYS", columns), fits.ImageHDU(numbers, name="NUMBERS")]
 
 
 def _table(name: str, columns: dict[str, Any]) -> fits.BinTableHDU:
     return binary_table(name, {title.upper(): values for title, values in columns.items()})
 
 
-def _for_json(value: Any) -> Any:
+def _for_json(value: object) -> object:
+    """Convert a value that `json` cannot write to one that it can."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, os.PathLike):
@@ -82,19 +94,20 @@ def _for_json(value: Any) -> Any:
     raise TypeError(f"it holds a {type(value).__name__}")
 
 
-def phases_hdus(data: KernelPhases) -> fits.HDUList:
-    """Return the HDUs of a file that holds `data`."""
-    from importlib.metadata import version
-
-    snapshots, store = data.snapshots, _Store()
-    epochs = {name: k for k, name in enumerate(dict.fromkeys(s.epoch for s in snapshots))}
+def _about_hdu(data: KernelPhases, epochs: list[str]) -> fits.ImageHDU:
+    """Return ABOUT, which holds all that is not an array, as the bytes of a JSON object."""
     about = {name: getattr(data, name) for name in ("target", "dropped", "notes", "meta")}
     try:
-        text = json.dumps(about | {"epochs": list(epochs)}, default=_for_json)
+        text = json.dumps(about | {"epochs": epochs}, default=_for_json)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"meta cannot be saved: {error}. Keep to numbers, text, lists and dictionaries."
         ) from None
+    return fits.ImageHDU(np.frombuffer(text.encode("ascii"), np.uint8), name="ABOUT")
+
+
+def _primary_hdu(data: KernelPhases) -> fits.PrimaryHDU:
+    from importlib.metadata import version
 
     primary = fits.PrimaryHDU()
     primary.header["KPFORMAT"] = FORMAT
@@ -102,91 +115,138 @@ def phases_hdus(data: KernelPhases) -> fits.HDUList:
     primary.header["CREATOR"] = f"kpwidgets {version('kpwidgets')}"
     primary.header["OBJECT"] = data.target.encode("unicode_escape").decode("ascii")
     primary.header["SIMULATE"] = bool(data.simulated), "T if these phases are simulated"
-    rows = {
+    return primary
+
+
+def phases_hdus(data: KernelPhases) -> fits.HDUList:
+    """Return the HDUs of a file that holds `data`."""
+    snapshots = data.snapshots
+    epochs = list(dict.fromkeys(s.epoch for s in snapshots))
+    epoch_numbers = {name: number for number, name in enumerate(epochs)}
+    about = _about_hdu(data, epochs)
+    store = _Store()
+    columns = {
         "block": [k for k, block in enumerate(data.blocks) for _ in block.snapshots],
-        "epoch": [epochs[s.epoch] for s in snapshots],
+        "epoch": [epoch_numbers[s.epoch] for s in snapshots],
         "mjd": [float(s.mjd) for s in snapshots],
         "wraps": [bool(s.wraps) for s in snapshots],
         "dimming": np.array([s.dimming for s in snapshots], dtype=float),
-        **{name: [store.add(getattr(s, name)) for s in snapshots] for name in _ARRAY_FIELDS},
     }
+    for name in _ARRAY_FIELDS:
+        columns[name] = [store.add(getattr(s, name)) for s in snapshots]
     shared = [_NONE if b.shared_rad is None else store.add(b.shared_rad) for b in data.blocks]
     return fits.HDUList(
         [
-            primary,
-            fits.ImageHDU(np.frombuffer(text.encode("ascii"), np.uint8), name="ABOUT"),
+            _primary_hdu(data),
+            about,
             _table("BLOCKS", {"shared_rad": shared}),
-            _table("SNAPSHOTS", rows),
+            _table("SNAPSHOTS", columns),
             *store.hdus(),
         ]
     )
 
 
-def is_phases_file(hdus: list[Any]) -> bool:
+def is_phases_file(hdus: list[HDU]) -> bool:
     """Return whether the file is of this format."""
     return header_text(hdus[0].header, "KPFORMAT") == FORMAT
 
 
-def _require(holds: Any, fault: str) -> None:
-    if not holds:
+def _require(condition: object, fault: str) -> None:
+    """Refuse the file as damaged unless the condition holds."""
+    if not condition:
         raise InputError(f"The file is damaged: {fault}. Copy it again, or write it anew.")
 
 
-def _content(hdus: list[Any], name: str) -> Any:
+def _content(hdus: list[HDU], name: str) -> np.ndarray:
+    """Return the data of the one HDU of this name, once its checksum is verified."""
     found = named(hdus, name)
     _require(len(found) == 1, f"it needs one HDU called {name}")
-    _require(found[0].verify_datasum(), f"{name} fails its checksum")
-    _require(found[0].data is not None and len(found[0].data), f"{name} is empty")
-    return found[0].data
+    (hdu,) = found
+    _require(hdu.verify_datasum(), f"{name} fails its checksum")
+    _require(hdu.data is not None and len(hdu.data), f"{name} is empty")
+    return hdu.data
 
 
-def _pointed_at(items: list[Any], table: Any, column: str, *, optional: bool = False) -> list[Any]:
-    places = table[column].tolist()
-    low = _NONE if optional else 0
-    _require(low <= min(places) and max(places) < len(items), f"{column.upper()} points at nothing")
-    return [None if place == _NONE else items[place] for place in places]
+def _indices(table: fits.FITS_rec, column: str, n_items: int, lowest: int = 0) -> list[int]:
+    """Return a column of indices into a list of `n_items`."""
+    indices = table[column].tolist()
+    in_range = lowest <= min(indices) and max(indices) < n_items
+    _require(in_range, f"{column.upper()} points at nothing")
+    return indices
 
 
-def _arrays(hdus: list[Any]) -> list[np.ndarray]:
-    numbers, table = np.asarray(_content(hdus, "NUMBERS"), dtype=float), _content(hdus, "ARRAYS")
+def _pointed_at(items: list[_Item], table: fits.FITS_rec, column: str) -> list[_Item]:
+    """Return the item that each row of the table names in this column."""
+    return [items[index] for index in _indices(table, column, len(items))]
+
+
+def _arrays(hdus: list[HDU]) -> list[np.ndarray]:
+    """Cut NUMBERS into the arrays that ARRAYS lists."""
+    numbers = np.asarray(_content(hdus, "NUMBERS"), dtype=float)
+    table = _content(hdus, "ARRAYS")
     _require(numbers.ndim == 1 and np.isfinite(numbers).all(), "NUMBERS must be finite")
     arrays = []
-    places = (table[name].tolist() for name in ("start", "rows", "columns"))
-    for start, n_rows, n_columns in zip(*places, strict=True):
-        end = start + n_rows * abs(n_columns)
-        inside = 0 <= start <= end <= len(numbers) and n_rows >= 0 and n_columns >= _NONE
-        _require(inside, "an array lies outside NUMBERS")
+    columns = (table[name].tolist() for name in ("start", "rows", "columns"))
+    for start, n_rows, n_columns in zip(*columns, strict=True):
         shape = (n_rows,) if n_columns == _NONE else (n_rows, n_columns)
+        end = start + math.prod(shape)
+        inside = min(shape) >= 0 and 0 <= start <= end <= len(numbers)
+        _require(inside, "an array lies outside NUMBERS")
         arrays.append(numbers[start:end].reshape(shape))
     return arrays
 
 
 def _distinct(arrays: list[np.ndarray]) -> list[np.ndarray]:
+    """Return each array once, so that one which many snapshots share is checked once."""
     return list({id(array): array for array in arrays}.values())
 
 
 def _is_covariance(matrix: np.ndarray) -> bool:
+    """Return whether a matrix is positive definite and symmetric."""
     try:
         np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         return False
-    return bool(np.abs(matrix - matrix.T).max() <= 1e-6 * np.abs(matrix).max())
+    return bool(np.abs(matrix - matrix.T).max() <= _SYMMETRY_TOLERANCE * np.abs(matrix).max())
 
 
-def _snapshots(table: Any, arrays: list[np.ndarray], epochs: list[str]) -> list[Snapshot]:
-    columns = {name: _pointed_at(arrays, table, name) for name in _ARRAY_FIELDS}
+def _check_shapes(shapes: dict[str, tuple[int, ...]]) -> None:
+    """Check that the shapes of one snapshot's arrays agree."""
+    n_uv = shapes["uv_m"][0]
+    n_observables = shapes["values_rad"][0]
+    n_data = shapes["projection"][0]
+    wanted = {
+        "uv_m": (n_uv, 2),
+        "wavelength_um": (n_uv,),
+        "bandwidth_um": (n_uv,),
+        "operator": (n_observables, n_uv),
+        "values_rad": (n_observables,),
+        "projection": (n_data, n_observables),
+        "covariance_rad2": (n_data, n_data),
+    }
+    agree = shapes == wanted and n_uv > 0 and 0 < n_data <= n_observables
+    _require(agree, "its arrays do not fit together")
+
+
+def _check_arrays(columns: dict[str, list[np.ndarray]]) -> None:
+    """Check the size, shapes and values of the snapshots' arrays, given as a list a field."""
     if sum(array.size for column in columns.values() for array in column) > MAX_NUMBERS:
         raise InputError(f"The snapshots hold over the limit of {MAX_NUMBERS:,} numbers. Split it.")
-    for shapes in {tuple(a.shape for a in row) for row in zip(*columns.values(), strict=True)}:
-        n_uv, n, n_data = shapes[0][0], shapes[4][0], shapes[5][0]
-        wanted = (n_uv, 2), (n_uv,), (n_uv,), (n, n_uv), (n,), (n_data, n), (n_data, n_data)
-        _require(shapes == wanted and n_uv and 0 < n_data <= n, "its arrays do not fit together")
-    wavelength_um, bandwidth_um = (
-        np.concatenate(_distinct(columns[name])) for name in ("wavelength_um", "bandwidth_um")
-    )
-    _require(wavelength_um.min() > 0 <= bandwidth_um.min(), "a wavelength or width is impossible")
+    rows = zip(*columns.values(), strict=True)
+    for shapes in {tuple(array.shape for array in row) for row in rows}:
+        _check_shapes(dict(zip(columns, shapes, strict=True)))
+    wavelength_um = np.concatenate(_distinct(columns["wavelength_um"]))
+    bandwidth_um = np.concatenate(_distinct(columns["bandwidth_um"]))
+    is_possible = wavelength_um.min() > 0 and bandwidth_um.min() >= 0
+    _require(is_possible, "a wavelength or width is impossible")
     covariances = _distinct(columns["covariance_rad2"])
     _require(all(map(_is_covariance, covariances)), "a covariance is not positive definite")
+
+
+def _snapshots(table: fits.FITS_rec, arrays: list[np.ndarray], epochs: list[str]) -> list[Snapshot]:
+    """Return a snapshot for each row of SNAPSHOTS."""
+    columns: dict[str, Any] = {name: _pointed_at(arrays, table, name) for name in _ARRAY_FIELDS}
+    _check_arrays(columns)
     dimming = np.asarray(table["dimming"], dtype=float)
     _require(dimming.shape == (len(table), 2) and np.isfinite(dimming).all(), "DIMMING is wrong")
     columns["dimming"] = [tuple(pair) for pair in dimming.tolist()]
@@ -197,11 +257,31 @@ def _snapshots(table: Any, arrays: list[np.ndarray], epochs: list[str]) -> list[
     return [Snapshot(**dict(zip(columns, row, strict=True))) for row in rows]
 
 
-def _about(hdus: list[Any]) -> dict[str, Any]:
+def _blocks(hdus: list[HDU], epochs: list[str]) -> tuple[Block, ...]:
+    """Return a block for each row of BLOCKS, with the snapshots that name it."""
+    arrays = _arrays(hdus)
+    table = _content(hdus, "SNAPSHOTS")
+    shared_indices = _indices(_content(hdus, "BLOCKS"), "shared_rad", len(arrays), lowest=_NONE)
+    snapshots = _snapshots(table, arrays, epochs)
+    members: list[list[Snapshot]] = [[] for _ in shared_indices]
+    for snapshot, number in zip(snapshots, _indices(table, "block", len(members)), strict=True):
+        members[number].append(snapshot)
+
+    blocks = []
+    for own, index in zip(members, shared_indices, strict=True):
+        shared_rad = None if index == _NONE else arrays[index]
+        n_data = sum(snapshot.n_data for snapshot in own)
+        fits_block = shared_rad is None or (shared_rad.ndim == 2 and len(shared_rad) == n_data)
+        _require(own and fits_block, "a block does not fit its snapshots")
+        blocks.append(Block(tuple(own), shared_rad))
+    return tuple(blocks)
+
+
+def _about(hdus: list[HDU]) -> dict[str, Any]:
+    """Return the JSON object in ABOUT."""
     about = json.loads(_content(hdus, "ABOUT").tobytes())
-    kinds = {"target": str, "dropped": dict, "notes": list, "meta": dict, "epochs": list}
     _require(
-        all(isinstance(about.get(name), kind) for name, kind in kinds.items())
+        all(isinstance(about.get(name), kind) for name, kind in _ABOUT_TYPES.items())
         and all(isinstance(text, str) for text in about["notes"] + about["epochs"])
         and all(isinstance(count, int) for count in about["dropped"].values()),
         "ABOUT lacks an entry, or has one of the wrong type",
@@ -210,6 +290,7 @@ def _about(hdus: list[Any]) -> dict[str, Any]:
 
 
 def _selected(data: KernelPhases, selection: Selection) -> KernelPhases:
+    """Keep the snapshots whose time and mean wavelength are selected."""
     if selection.target is not None and name_key(selection.target) != name_key(data.target):
         raise InputError(f"There is no target '{selection.target}'. The file has '{data.target}'.")
     if selection.instrument is not None:
@@ -224,25 +305,16 @@ def _selected(data: KernelPhases, selection: Selection) -> KernelPhases:
         if kept.any():
             rows = np.repeat(kept, [s.n_data for s in block.snapshots])
             shared_rad = None if block.shared_rad is None else block.shared_rad[rows]
-            blocks.append(Block(tuple(block.snapshots[k] for k in kept.nonzero()[0]), shared_rad))
+            blocks.append(Block(tuple(compress(block.snapshots, kept)), shared_rad))
     return replace(data, blocks=tuple(blocks))
 
 
-def read_phases(hdus: list[Any], selection: Selection) -> KernelPhases:
+def read_phases(hdus: list[HDU], selection: Selection) -> KernelPhases:
     """Return what `phases_hdus` stored, after checking that it is sound."""
     check_version(header_number(hdus[0].header, "KPVERS"), VERSION)
-    about, arrays, table = _about(hdus), _arrays(hdus), _content(hdus, "SNAPSHOTS")
-    shared = _pointed_at(arrays, _content(hdus, "BLOCKS"), "shared_rad", optional=True)
-    members: list[list[Snapshot]] = [[] for _ in shared]
-    snapshots = _snapshots(table, arrays, about["epochs"])
-    for snapshot, block in zip(snapshots, _pointed_at(members, table, "block"), strict=True):
-        block.append(snapshot)
-    for block, shared_rad in zip(members, shared, strict=True):
-        n_data = sum(snapshot.n_data for snapshot in block)
-        fits_block = shared_rad is None or (shared_rad.ndim == 2 and len(shared_rad) == n_data)
-        _require(block and fits_block, "a block does not fit its snapshots")
+    about = _about(hdus)
     data = KernelPhases(
-        tuple(Block(tuple(block), rad) for block, rad in zip(members, shared, strict=True)),
+        _blocks(hdus, about["epochs"]),
         about["target"],
         hdus[0].header["SIMULATE"] is True,
         about["dropped"],

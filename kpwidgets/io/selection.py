@@ -15,13 +15,25 @@ def name_key(name: str) -> str:
 
 
 def list_names(names: Iterable[str]) -> str:
-    """Return names for a message."""
+    """Return the names in quotes, separated by commas, for a message."""
     return ", ".join(f"'{name}'" for name in names)
 
 
 @dataclass(frozen=True)
 class Selection:
-    """A target, an instrument, and (low, high) ranges. None means everything."""
+    """The part of a file that the user asks for. A field that is None selects everything.
+
+    Parameters
+    ----------
+    target : str, optional
+        The star's name. Case, spaces and underscores do not matter.
+    instrument : str, optional
+        An OIFITS ``INSNAME``, or the start of several.
+    wavelength_um : (float, float), optional
+        The lowest and highest wavelength, in µm.
+    mjd : (float, float), optional
+        The first and last time, as modified Julian dates.
+    """
 
     target: str | None = None
     instrument: str | None = None
@@ -36,8 +48,22 @@ class Selection:
                     raise InputError(f"The range of {name} must be a low and then a higher value.")
 
     def wants(self, name: str, values: np.ndarray) -> np.ndarray:
-        """Return which `values` lie in the range called `name`."""
+        """Return which values lie in one of the ranges, its ends included.
+
+        Parameters
+        ----------
+        name : {"wavelength_um", "mjd"}
+            The range.
+        values : ndarray
+            Wavelengths in µm, or modified Julian dates.
+
+        Returns
+        -------
+        ndarray of bool
+            Shaped like `values`. All are true if that range was not given.
+        """
         bounds = getattr(self, name)
         if bounds is None:
             return np.ones(np.shape(values), dtype=bool)
-        return (values >= bounds[0]) & (values <= bounds[1])
+        low, high = bounds
+        return (values >= low) & (values <= high)

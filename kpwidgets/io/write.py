@@ -28,13 +28,37 @@ def write(
     Parameters
     ----------
     data : KernelPhases or Posterior
-        `meta` is stored as JSON, so tuples and arrays in it come back as lists.
+        What to save. The phases' `meta` is stored as JSON, so tuples and arrays in it come back as
+        lists.
+    path : path
+        The file to write. It takes this name only once it is whole.
     format : {"kpwidgets", "oifits", "kpfits", "npz"}, optional
-        By default the name's ending chooses, and any other ending gives "kpwidgets", the only one
-        that holds all phases whole. The next two warn of what they cannot hold. "npz" is for a
-        chain.
-    overwrite : bool
-        Without it, a file that exists is left alone and an `InputError` is raised.
+        By default the name's ending chooses, and any other ending gives "kpwidgets", the only
+        format that holds all phases without loss. "oifits" and "kpfits" warn of what they cannot
+        hold. "npz" is for a chain.
+    overwrite : bool, default False
+        Whether a file that exists may be replaced.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Raises
+    ------
+    InputError
+        If the format cannot hold `data`, or if the file exists and `overwrite` is false. A file
+        that exists is then left as it was.
+
+    Examples
+    --------
+    Simulated phases come back with the same χ².
+
+    >>> import kpwidgets as kp
+    >>> data = kp.datasets.simulated_binary()
+    >>> path = kp.write(data, "binary.fits")
+    >>> round(kp.read(path).chi2() / data.chi2(), 6)
+    1.0
     """
     if not isinstance(data, KernelPhases | Posterior):
         raise InputError(
@@ -42,9 +66,7 @@ def write(
             "sets first, or use write_frames, write_mask or write_table."
         )
     target = check_writable(path, overwrite)
-    ending = target.name.lower().removesuffix(".gz").rpartition(".")[2]
-    by_name = ending if ending in FORMATS else "kpwidgets"
-    kind = by_name if format is None else check_choice("format", format, FORMATS)
+    kind = _format_by_name(target) if format is None else check_choice("format", format, FORMATS)
     if isinstance(data, Posterior) != (kind == "npz"):
         raise InputError(
             f"{target}: A chain is saved as .npz, and phases as .fits, .oifits or .kpfits. Change "
@@ -57,9 +79,17 @@ def write(
                 write_chain(data, scratch)
             elif kind == "kpwidgets":
                 phases_hdus(data).writeto(scratch, checksum="datasum")
+            elif kind == "oifits":
+                notes += write_oifits(data, scratch)
             else:
-                notes += (write_oifits if kind == "oifits" else write_kpfits)(data, scratch)
+                notes += write_kpfits(data, scratch)
         except InputError as error:
             raise FileError(f"{target}: {error}") from None
     warn(*notes)
     return target
+
+
+def _format_by_name(path: Path) -> str:
+    """Return the format that a file's ending names, or else our own."""
+    ending = path.name.lower().removesuffix(".gz").rpartition(".")[2]
+    return ending if ending in FORMATS else "kpwidgets"

@@ -9,7 +9,8 @@ from foreign_files import binary_phases, on_sky, table, write_kernel_file, write
 
 import kpwidgets as kp
 from kpwidgets.io.fits.open import open_fits
-from kpwidgets.io.kpfits.read import describe_kpfits, read_kpfits, write_kpfits
+from kpwidgets.io.kpfits.read import describe_kpfits, read_kpfits
+from kpwidgets.io.kpfits.write import write_kpfits
 from kpwidgets.io.selection import Selection
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpwidgets.base.errors.KpwidgetsWarning")
@@ -81,11 +82,11 @@ def test_the_older_layout_holds_covariances(tmp_path, n_frames):
 
 
 def test_xara_has_its_own_sign_and_only_scatter(tmp_path):
-    turning_deg = np.linspace(0, 60, 40)
+    rotating_deg = np.linspace(0, 60, 40)
     held = [
         ("A", observed([25] * 12)[:, 0], -25),
         ("B", observed([0] * 3, seed=1)[:, 0], 0),
-        ("A", observed(turning_deg, seed=2)[:, 0], -turning_deg),
+        ("A", observed(rotating_deg, seed=2)[:, 0], -rotating_deg),
         ("C", observed([0])[:, 0], 0),
     ]
     path = write_xara(tmp_path / "a", *MODEL, 2.2, held)

@@ -1,3 +1,5 @@
+"""Mask tables as people type them, as spreadsheets save them, and as we write them."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -72,12 +74,12 @@ def test_every_form_gives_the_same_mask(tmp_path, form):
         (PLAIN * 30, "limit of 64"),
     ],
 )
-def test_doubts_are_named(tmp_path, content, words):
+def test_a_faulty_or_ambiguous_table_is_refused_with_its_cause(tmp_path, content, words):
     with pytest.raises(kp.InputError, match=rf"mask\.txt.*{words}"):
         kp.Pupil.read(saved(tmp_path, content))
 
 
-def test_a_unit_settles_the_doubt(tmp_path):
+def test_a_unit_given_as_an_argument_settles_an_ambiguous_table(tmp_path):
     pupil = kp.Pupil.read(saved(tmp_path, "x y diameter\n" + IN_MM), unit="mm")
     assert pupil.holes_m == pytest.approx(np.array(HOLES))
 

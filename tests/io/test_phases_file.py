@@ -1,3 +1,5 @@
+"""Our own format of saved phases."""
+
 from dataclasses import fields, replace
 from pathlib import Path
 
@@ -131,10 +133,12 @@ def test_a_later_version_is_refused(saved):
 
 
 def test_any_damaged_byte_gives_an_error_or_the_same_numbers(saved):
-    whole, rng, n_refused = saved.read_bytes(), np.random.default_rng(1), 0
+    whole = saved.read_bytes()
+    rng = np.random.default_rng(1)
+    n_refused = 0
     chi2 = kp.read(saved).chi2()
-    for place in rng.choice([k for k, byte in enumerate(whole) if byte not in b"\0 "], 120):
-        saved.write_bytes(whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :])
+    for position in rng.choice([k for k, byte in enumerate(whole) if byte not in b"\0 "], 120):
+        saved.write_bytes(whole[:position] + bytes([whole[position] ^ 4]) + whole[position + 1 :])
         try:
             assert kp.read(saved).chi2() == chi2
         except kp.InputError:

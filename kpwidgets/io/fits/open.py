@@ -5,39 +5,68 @@ astropy opens a cut-off file with only a warning, and believes whatever size a h
 
 import gzip
 import math
+import os
 import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TypeAlias
 
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.io.files import reading
-from kpwidgets.io.fits.cards import (
-    header_text,
+from kpwidgets.io.fits.cards import header_text
+
+# A FITS file is a list of header-data units.
+HDU: TypeAlias = (
+    fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU | fits.BinTableHDU | fits.TableHDU
 )
 
+# These limits keep a damaged header from filling the memory or the disk. See `docs/limits.md`.
 MAX_FILE_BYTES = 8 * 2**30
 MAX_UNPACKED_BYTES = 2 * 2**30
 MAX_HEADER_CARDS = 100_000
 MAX_HDUS = 20_000
-_RECORD_BYTES, _CARD_BYTES = 2880, 80
+
+# The FITS standard fixes these: headers and data fill whole records, and a header is made of cards.
+_RECORD_BYTES = 2880
+_CARD_BYTES = 80
+_KEYWORD_BYTES = 8
+_MOST_AXES_OR_COLUMNS = 999
 _SIZE_KEYWORDS = (b"BITPIX", b"NAXIS", b"PCOUNT", b"GCOUNT", b"TFIELDS")
+
+_GZIP_START = b"\x1f\x8b"
+_CHUNK_BYTES = 2**22
 _CUT_OFF = "The file is cut off {}. Copy or download it again."
 
 
 @contextmanager
-def open_fits(path: Path) -> Iterator[list[Any]]:
-    """Yield the file's HDUs. Any failure, in the caller's block too, becomes an `InputError`."""
+def open_fits(path: Path) -> Iterator[list[HDU]]:
+    """Open a FITS file for the length of a `with` block.
+
+    Parameters
+    ----------
+    path : Path
+        The file, gzipped or not.
+
+    Yields
+    ------
+    list of HDU
+        Its header-data units. Their data is loaded on first use, which must be inside the block.
+
+    Raises
+    ------
+    FileError
+        An `InputError` that names the file, in place of any failure, in the caller's block too.
+    """
     with reading(path), ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore", AstropyWarning)
         stream: IO[bytes] = stack.enter_context(path.open("rb"))
-        if stream.read(2) == b"\x1f\x8b":
+        if stream.read(2) == _GZIP_START:
             unpacked = stack.enter_context(tempfile.TemporaryDirectory())
             stream = stack.enter_context(_unpack(path, Path(unpacked)).open("rb"))
         n_hdus = _count_hdus(stream)
@@ -50,7 +79,7 @@ def open_fits(path: Path) -> Iterator[list[Any]]:
         yield listed
 
 
-def _check_tiled(hdus: list[Any]) -> None:
+def _check_tiled(hdus: list[HDU]) -> None:
     """Refuse a tile-compressed image, however small on disk, that would unpack to too much."""
     for number, hdu in enumerate(hdus):
         if isinstance(hdu, fits.CompImageHDU):
@@ -64,10 +93,11 @@ def _check_tiled(hdus: list[Any]) -> None:
 
 
 def _unpack(path: Path, folder: Path) -> Path:
+    """Unpack a gzipped file into `folder`, and return the new file."""
     try:
         with gzip.open(path) as packed:
             # Measure first, so that a bomb fills neither memory nor disk.
-            while packed.read(2**22):
+            while packed.read(_CHUNK_BYTES):
                 if packed.tell() > MAX_UNPACKED_BYTES:
                     raise InputError(
                         f"The file unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} "
@@ -81,8 +111,8 @@ def _unpack(path: Path, folder: Path) -> Path:
     return folder / "unpacked"
 
 
-def _count_hdus(stream: IO[bytes]) -> int:
-    length = stream.seek(0, 2)
+def _check_start(stream: IO[bytes]) -> None:
+    """Refuse a file that is not FITS, and recognise what a failed download leaves."""
     stream.seek(0)
     start = stream.read(_CARD_BYTES)
     if not start.startswith(b"SIMPLE"):
@@ -92,11 +122,18 @@ def _count_hdus(stream: IO[bytes]) -> int:
         elif start.lstrip().lower().startswith((b"<!doctype", b"<html")):
             hint = "It is a web page: download the raw file instead."
         raise InputError(f"This is not a FITS file. {hint}")
+
+
+def _count_hdus(stream: IO[bytes]) -> int:
+    """Step from header to header, and check that the data which each one claims is there."""
+    _check_start(stream)
+    length = stream.seek(0, os.SEEK_END)
     position = 0
     for number in range(MAX_HDUS):
         stream.seek(position)
         # Some instruments leave stray bytes after the last HDU.
-        if number and not (position < length and b"XTENSION".startswith(stream.read(8))):
+        is_extension = position < length and b"XTENSION".startswith(stream.read(_KEYWORD_BYTES))
+        if number > 0 and not is_extension:
             return number
         stream.seek(position)
         size = _data_bytes(_size_keywords(stream, number))
@@ -105,10 +142,11 @@ def _count_hdus(stream: IO[bytes]) -> int:
                 f"HDU {number} claims {size / 2**30:,.0f} GiB, beyond the limit of "
                 f"{MAX_FILE_BYTES >> 30} GiB. The header is damaged, or the file must be split."
             )
-        if stream.tell() + size > length:
-            missing = stream.tell() + size - length
+        missing = stream.tell() + size - length
+        if missing > 0:
             raise InputError(_CUT_OFF.format(f"in HDU {number}, {missing:,} bytes short"))
-        position = stream.tell() + -(-size // _RECORD_BYTES) * _RECORD_BYTES
+        n_records = math.ceil(size / _RECORD_BYTES)
+        position = stream.tell() + n_records * _RECORD_BYTES
     raise InputError(f"The file has more than the limit of {MAX_HDUS:,} HDUs. Split it up.")
 
 
@@ -120,11 +158,12 @@ def _size_keywords(stream: IO[bytes], number: int) -> dict[str, int]:
         if len(record) < _RECORD_BYTES:
             raise InputError(_CUT_OFF.format(f"in the header of HDU {number}"))
         for first in range(0, _RECORD_BYTES, _CARD_BYTES):
-            keyword = record[first : first + 8].rstrip(b" \0")
+            card = record[first : first + _CARD_BYTES]
+            keyword = card[:_KEYWORD_BYTES].rstrip(b" \0")
             if keyword == b"END":
                 return found
             if keyword.startswith(_SIZE_KEYWORDS):
-                value = record[first + 9 : first + _CARD_BYTES].partition(b"/")[0]
+                value = card[_KEYWORD_BYTES + 1 :].partition(b"/")[0]  # between = and the comment
                 found.setdefault(keyword.decode(), int(value))
     raise InputError(
         f"The header of HDU {number} has no end within the limit of {MAX_HEADER_CARDS:,} cards. "
@@ -133,20 +172,23 @@ def _size_keywords(stream: IO[bytes], number: int) -> dict[str, int]:
 
 
 def _data_bytes(keywords: dict[str, int]) -> int:
+    """Return the size of an HDU's data, by the formula of the FITS standard."""
     n_axes = keywords["NAXIS"]
+    n_columns = keywords.get("TFIELDS", 0)
     counts = [value for name, value in keywords.items() if name != "BITPIX"]
-    if n_axes > 999 or keywords.get("TFIELDS", 0) > 999 or min(counts) < 0:
+    if max(n_axes, n_columns) > _MOST_AXES_OR_COLUMNS or min(counts) < 0:
         raise InputError("A header states an impossible size. The file is damaged: copy it again.")
-    n_values = math.prod(keywords[f"NAXIS{axis + 1}"] for axis in range(n_axes)) if n_axes else 0
+    shape = [keywords[f"NAXIS{axis + 1}"] for axis in range(n_axes)]
+    n_values = math.prod(shape) if shape else 0
     n_values = keywords.get("GCOUNT", 1) * (keywords.get("PCOUNT", 0) + n_values)
     return abs(keywords["BITPIX"]) // 8 * n_values
 
 
-def hdu_name(hdu: Any) -> str:
+def hdu_name(hdu: HDU) -> str:
     """Return an HDU's name in capitals."""
     return header_text(hdu.header, "EXTNAME").upper()
 
 
-def named(hdus: list[Any], name: str) -> list[Any]:
+def named(hdus: list[HDU], name: str) -> list[HDU]:
     """Return the HDUs of this name."""
     return [hdu for hdu in hdus if hdu_name(hdu) == name]

@@ -1,7 +1,7 @@
 """Read kernel-phase FITS. `docs/kernel-phase-files.md` describes its three layouts."""
 
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,57 +9,49 @@ import numpy as np
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.result import plain
 from kpwidgets.core.kernel import independent_projection
-from kpwidgets.io.files import check_version
-from kpwidgets.io.fits.cards import header_number, header_text
-from kpwidgets.io.fits.open import named
+from kpwidgets.io.fits.cards import header_text
+from kpwidgets.io.fits.open import HDU, named
 from kpwidgets.io.kpfits.layouts import (
-    VERSION,
-    Series,
     data_hdus,
     file_facts,
-    image,
+    image_values,
+    is_ours,
     layout_name,
     read_model,
-    read_series,
 )
-from kpwidgets.io.kpfits.write import write_kpfits
+from kpwidgets.io.kpfits.series import read_series, usable_values
 from kpwidgets.io.selection import Selection, list_names, name_key
+from kpwidgets.phases.averaging import Series, average_frames, scatter_notes, with_scatter
 from kpwidgets.phases.blocks import Block, Snapshot, project_covariance
-from kpwidgets.phases.frame_noise import frame_covariance
 from kpwidgets.phases.kernel_phases import KernelPhases
 
-__all__ = ["describe_kpfits", "is_kpfits", "read_kpfits", "write_kpfits"]
-
 _RISK = "the instrument's own phases can pass for a companion. `kpwidgets reduce` calibrates it."
-_SCATTER_WORTH_A_NOTE = 1.5
 
 
-def is_kpfits(hdus: list[Any]) -> bool:
-    """Whether the file holds kernel phases, or a model for them."""
+def is_kpfits(hdus: list[HDU]) -> bool:
+    """Return whether the file holds kernel phases, or a model for them."""
     return bool(data_hdus(hdus) or named(hdus, "KER-MAT"))
 
 
-def has_kernel_phases(hdus: list[Any]) -> bool:
-    """Whether the file holds data, and not a model alone."""
+def has_kernel_phases(hdus: list[HDU]) -> bool:
+    """Return whether the file holds data, and not a model alone."""
     return bool(data_hdus(hdus))
 
 
-def kpfits_targets(hdus: list[Any]) -> list[str]:
-    """Return the stars that have kernel phases."""
+def kpfits_targets(hdus: list[HDU]) -> list[str]:
+    """Return the names of the stars that have kernel phases."""
     return _stars(read_series(hdus)) if data_hdus(hdus) else []
 
 
-def _stars(found: list[Series]) -> list[str]:
-    return list({name_key(series.star): series.star for series in found}.values())
-
-
-def is_calibrated(hdus: list[Any]) -> bool | None:
-    """Return what the file's CALFLAG says, or None."""
+def is_calibrated(hdus: list[HDU]) -> bool | None:
+    """Return what the file's CALFLAG says, or None if it has none."""
     flag = header_text(hdus[0].header, "CALFLAG").upper()
-    return flag in ("TRUE", "T", "YES", "1") if flag else None
+    if not flag:
+        return None
+    return flag in ("TRUE", "T", "YES", "1")
 
 
-def describe_kpfits(hdus: list[Any]) -> tuple[dict[str, Any], str]:
+def describe_kpfits(hdus: list[HDU]) -> tuple[dict[str, Any], str]:
     """Return the file's model as plain values and as text. The text starts with the format."""
     uv_m, kernel = read_model(hdus)
     lengths_m = np.hypot(*uv_m.T)
@@ -76,14 +68,70 @@ def describe_kpfits(hdus: list[Any]) -> tuple[dict[str, Any], str]:
         layout_name(hdus),
         f"{n_points} pupil points, {len(uv_m)} baselines of {lengths_m.min():.3g}–"
         f"{lengths_m.max():.3g} m, and {len(kernel)} kernel phases.",
-        *["It holds no data, so there is nothing to fit."] * (not data_hdus(hdus)),
     ]
+    if not has_kernel_phases(hdus):
+        lines.append("It holds no data, so there is nothing to fit.")
     return plain(values), "\n  ".join(lines)
 
 
-def _chosen(hdus: list[Any], selection: Selection) -> list[Series]:
+def read_kpfits(hdus: list[HDU], selection: Selection) -> KernelPhases:
+    """Return the selected kernel phases, with the frames of each sky angle averaged.
+
+    Parameters
+    ----------
+    hdus : list of HDU
+        The open file.
+    selection : Selection
+        The star, which is needed if there are several, and the ranges of time and wavelength.
+
+    Returns
+    -------
+    KernelPhases
+        A snapshot for each data set, sky angle and channel. If the file states no errors, the
+        frames' scatter gives them.
+    """
+    chosen = _chosen(hdus, selection)
+    blocks: list[Block] = []
+    notes: list[str] = []
+    dropped: Counter[str] = Counter()
+    for number, series in enumerate(chosen, 1):
+        if series.stated_rad2 is None:
+            series = with_scatter(series, usable_values(series, selection, Counter()))
+        usable = usable_values(series, selection, dropped)
+        label = f" set {number}" if len(chosen) > 1 else ""
+        own_blocks, own_notes = _blocks(series, usable, hdus, label)
+        blocks += own_blocks
+        notes += own_notes
+    notes += _calibration_notes(hdus)
+
+    facts = file_facts(hdus)
+    meta = {
+        "format": layout_name(hdus),
+        "instruments": [facts.instrument] if facts.instrument else [],
+        "n_frames": sum(len(series.values_rad) for series in chosen),
+    }
+    if is_calibrated(hdus) is not None:
+        meta["calibrated"] = is_calibrated(hdus)
+    return KernelPhases(
+        blocks=tuple(blocks),
+        target=chosen[0].star,
+        simulated=bool(facts.simulated),
+        dropped=dict(+dropped),  # the + leaves out the reasons whose count is 0
+        notes=tuple(dict.fromkeys(notes)),
+        meta=meta,
+    )
+
+
+def _stars(found: list[Series]) -> list[str]:
+    """Return each star's name once, however it is spelt."""
+    return list({name_key(series.star): series.star for series in found}.values())
+
+
+def _chosen(hdus: list[HDU], selection: Selection) -> list[Series]:
+    """Return the data sets of the selected star, or of the only one."""
     found = read_series(hdus)
-    stars, instrument = _stars(found), file_facts(hdus).instrument or ""
+    stars = _stars(found)
+    instrument = file_facts(hdus).instrument or ""
     if selection.instrument not in (None, instrument):
         raise InputError(
             f"There is no instrument '{selection.instrument}'. The file has one: leave that out."
@@ -103,154 +151,91 @@ def _chosen(hdus: list[Any], selection: Selection) -> list[Series]:
     return chosen
 
 
-def usable_values(series: Series, selection: Selection, dropped: Counter[str]) -> np.ndarray:
-    """Return which values to use, and count the others in `dropped`."""
-    variances = series.variances_rad2
-    channels = selection.wants("wavelength_um", series.wavelength_um)
-    faults = {
-        "outside the time range": ~selection.wants("mjd", series.mjd)[:, None, None],
-        "outside the wavelength range": ~channels[:, None],
-        "not finite": ~((np.abs(series.values_rad) < 1e30) & np.isfinite(variances)),
-        "error not positive": ~(variances > 1e-30),
-        "no sky angle": ~np.isfinite(series.pa_deg)[:, None, None],
-    }
-    usable = np.ones(variances.shape, dtype=bool)
-    for reason, faulty in faults.items():
-        dropped[reason] += int((usable & faulty).sum())
-        usable &= ~faulty
-    return usable
+def _calibration_notes(hdus: list[HDU]) -> list[str]:
+    """Return a warning if the phases are, or may be, uncalibrated."""
+    if is_calibrated(hdus) is False:
+        return [
+            "The file is marked as not calibrated. Unless a program has calibrated it and "
+            f"left that mark, {_RISK}"
+        ]
+    if is_calibrated(hdus) is None and not is_ours(hdus):
+        return [f"Nothing marks the file as calibrated. If it is uncalibrated, {_RISK}"]
+    return []
 
 
-def with_scatter(series: Series, usable: np.ndarray) -> Series:
-    """Return a series that states no errors, with the covariance that its frames show."""
-    n_frames, n_channels, n_kernels = usable.shape
-    stated = np.zeros((n_channels, n_kernels, n_kernels))
-    for channel in np.flatnonzero(usable.any(axis=(0, 2))):
-        counts = usable[:, channel].sum(axis=0)
-        rows = counts >= 0.8 * counts.max()
-        frames = np.flatnonzero(usable[:, channel][:, rows].all(axis=1))
-        groups = series.by_angle(frames)
-        if 2 * len(groups) > len(frames):  # the sky turns quickly, so compare neighbours alone
-            ordered = frames[np.argsort(series.pa_deg[frames], kind="stable")]
-            groups = np.array_split(ordered, max(len(frames) // 2, 1))
-        basis = independent_projection(series.kernel[rows])
-        response = basis @ series.kernel[rows]
-        runs = [series.values_rad[group, channel][:, rows] @ basis.T for group in groups]
-        covariance = frame_covariance(runs, response @ response.T)
-        stated[channel][np.ix_(rows, rows)] = basis.T @ covariance @ basis
-    note = "The file states no usable errors, so they are measured from its frames' scatter."
-    stated = np.broadcast_to(stated, (n_frames, *stated.shape))
-    return replace(series, stated=stated, notes=(*series.notes, note))
-
-
-def _average(
-    series: Series, frames: np.ndarray, channel: int, usable: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the frames' weights, their mean, its covariance, and each value's miss in sigmas²."""
-    assert series.stated is not None
-    variances = np.where(usable, series.variances_rad2[frames, channel], np.inf)
-    values_rad = np.where(usable, series.values_rad[frames, channel], 0)
-    weights = 1 / variances
-    if series.stated.ndim == 4:  # one weight a frame, which leaves its correlations as they are
-        weights = usable * (usable.sum(axis=1) / np.sum(variances, axis=1, where=usable))[:, None]
-    weights /= np.maximum(weights.sum(axis=0), 1e-300)
-    if series.stated.ndim == 3:
-        covariance = np.diag(np.sum(weights**2 * np.where(usable, variances, 0), axis=0))
-    else:
-        covariance = np.zeros(series.stated.shape[2:])
-        for frame, weight in zip(frames, weights, strict=True):
-            stated = np.nan_to_num(series.stated[frame, channel], posinf=0, neginf=0)
-            covariance += weight[:, None] * stated * weight
-    mean_rad, repeated = np.sum(weights * values_rad, axis=0), usable & (weights < 0.9)
-    misses = (values_rad - mean_rad)[repeated] ** 2 / (
-        variances[repeated] * (1 - weights[repeated])
-    )
-    return weights.sum(axis=1) / weights.sum(), mean_rad, covariance, misses
+def _frames_to_average(
+    series: Series, usable: np.ndarray, keep_apart: bool, label: str
+) -> Iterator[tuple[np.ndarray, int, str, float]]:
+    """Yield the frames and the channel of each snapshot, with its epoch's name and time."""
+    with_data = np.flatnonzero(usable.any(axis=(1, 2)))
+    groups = list(with_data[:, None]) if keep_apart else series.by_angle(with_data)
+    for group in groups:
+        known_mjd = series.mjd[group][np.isfinite(series.mjd[group])]
+        if len(known_mjd):
+            mjd = float(known_mjd.mean())
+            date = f"MJD {mjd:.7f}"
+        else:
+            mjd = np.nan
+            date = "undated"
+        epoch = f"{date}{label} frame {group[0] + 1}"
+        for channel in np.flatnonzero(usable[group].any(axis=(0, 2))).tolist():
+            yield group[usable[group, channel].any(axis=1)], channel, epoch, mjd
 
 
 def _blocks(
-    series: Series, usable: np.ndarray, hdus: list[Any], label: str
+    series: Series, usable: np.ndarray, hdus: list[HDU], label: str
 ) -> tuple[list[Block], list[str]]:
-    header, live = hdus[0].header, np.flatnonzero(usable.any(axis=(1, 2)))
-    is_ours = header_number(header, "KPVERS") is not None
-    shared = image(hdus, "KP-SHARE") if is_ours else None
-    bases: dict[bytes, np.ndarray] = {}
-    snapshots, factors, misses, notes = [], [], [], list(series.notes)
-    for group in list(live[:, None]) if is_ours else series.by_angle(live):
-        dated = series.mjd[group][np.isfinite(series.mjd[group])]
-        mjd = float(dated.mean()) if len(dated) else np.nan
-        epoch = f"{f'MJD {mjd:.7f}' if len(dated) else 'undated'}{label} frame {group[0] + 1}"
-        for channel in np.flatnonzero(usable[group].any(axis=(0, 2))).tolist():
-            frames = group[usable[group, channel].any(axis=1)]
-            rows = usable[frames, channel].any(axis=0)
-            weights, mean_rad, covariance, miss = _average(
-                series, frames, channel, usable[frames, channel]
-            )
-            operator = series.kernel if rows.all() else series.kernel[rows]
-            if rows.tobytes() not in bases:
-                bases[rows.tobytes()] = independent_projection(operator)
-            factor = np.zeros((len(rows), 0)) if shared is None else shared[frames[0], channel]
-            own = (covariance - factor @ factor.T)[np.ix_(rows, rows)]
-            projection, own = project_covariance(bases[rows.tobytes()], own)
-            if not len(projection):
-                continue
-            if len(projection) < len(bases[rows.tobytes()]) and not is_ours:
-                notes.append(
-                    f"The covariance gives errors for only {len(projection)} of "
-                    f"{len(bases[rows.tobytes()])} combinations, and the rest are left out. If it "
-                    "was measured from few frames, its errors cannot be trusted."
-                )
-            misses.append(miss)
-            factors.append(projection @ factor[rows])
-            snapshots.append(
-                Snapshot(
-                    series.on_sky_m(weights @ series.pa_deg[frames]),
-                    np.full(len(series.uv_m), series.wavelength_um[channel]),
-                    np.full(len(series.uv_m), series.bandwidth_um[channel]),
-                    operator,
-                    mean_rad[rows],
-                    header.get("KPWRAP") is True,
-                    projection,
-                    own,
-                    epoch,
-                    mjd,
-                    series.dimming,
-                )
-            )
-    squares = np.concatenate([[], *misses])
-    if len(squares) > 50 and (excess := np.sqrt(squares.mean())) > _SCATTER_WORTH_A_NOTE:
-        notes.append(f"The frames scatter {excess:.3g} times as much as their stated errors allow.")
-    if shared is not None and snapshots:
-        return [Block(tuple(snapshots), np.concatenate(factors))], notes
-    return [Block((snapshot,)) for snapshot in snapshots], notes
+    """Return the snapshots of a data set in blocks, and notes. `label` tells data sets apart."""
+    # In a file of ours each frame is an epoch, and KP-SHARE holds the errors that they share.
+    ours = is_ours(hdus)
+    all_shared_rad = image_values(hdus, "KP-SHARE") if ours else None
+    wraps = hdus[0].header.get("KPWRAP") is True
+    bases: dict[bytes, np.ndarray] = {}  # an SVD each, so kept for each pattern of usable rows
+    snapshots = []
+    projected_shared_rad = []
+    squared_residuals = []
+    notes = list(series.notes)
+    for frames, channel, epoch, mjd in _frames_to_average(series, usable, ours, label):
+        average = average_frames(series, frames, channel, usable[frames, channel])
+        rows = usable[frames, channel].any(axis=0)
+        operator = series.kernel if rows.all() else series.kernel[rows]
+        if rows.tobytes() not in bases:
+            bases[rows.tobytes()] = independent_projection(operator)
+        basis = bases[rows.tobytes()]
 
-
-def read_kpfits(hdus: list[Any], selection: Selection) -> KernelPhases:
-    """Return the selected kernel phases, with the frames of each sky angle averaged."""
-    if (version := header_number(hdus[0].header, "KPVERS")) is not None:
-        check_version(version, VERSION)
-    chosen, facts = _chosen(hdus, selection), file_facts(hdus)
-    blocks, notes, dropped = [], [], Counter[str]()
-    for number, series in enumerate(chosen, 1):
-        if series.stated is None:
-            series = with_scatter(series, usable_values(series, selection, Counter()))
-        label = f" set {number}" * (len(chosen) > 1)
-        found, doubts = _blocks(series, usable_values(series, selection, dropped), hdus, label)
-        blocks += found
-        notes += doubts
-    if is_calibrated(hdus) is False:
-        notes.append(
-            f"The file is marked as not calibrated. Unless a program has calibrated it and "
-            f"left that mark, {_RISK}"
+        # KP-COV includes the shared errors, which a `Block` keeps apart.
+        if all_shared_rad is None:
+            shared_rad = np.zeros((len(rows), 0))
+        else:
+            shared_rad = all_shared_rad[frames[0], channel]
+        own_rad2 = (average.covariance_rad2 - shared_rad @ shared_rad.T)[np.ix_(rows, rows)]
+        projection, own_rad2 = project_covariance(basis, own_rad2)
+        if not len(projection):
+            continue
+        if len(projection) < len(basis) and not ours:
+            notes.append(
+                f"The covariance gives errors for only {len(projection)} of {len(basis)} "
+                "combinations, and the rest are left out. If it was measured from few frames, its "
+                "errors cannot be trusted."
+            )
+        snapshot = Snapshot(
+            uv_m=series.on_sky_m(average.pa_deg),
+            wavelength_um=np.full(len(series.uv_m), series.wavelength_um[channel]),
+            bandwidth_um=np.full(len(series.uv_m), series.bandwidth_um[channel]),
+            operator=operator,
+            values_rad=average.mean_rad[rows],
+            wraps=wraps,
+            projection=projection,
+            covariance_rad2=own_rad2,
+            epoch=epoch,
+            mjd=mjd,
+            dimming=series.dimming,
         )
-    elif is_calibrated(hdus) is None and version is None:
-        notes.append(f"Nothing marks the file as calibrated. If it is uncalibrated, {_RISK}")
-    meta = {
-        "format": layout_name(hdus),
-        "instruments": [facts.instrument] if facts.instrument else [],
-        "n_frames": sum(len(series.values_rad) for series in chosen),
-    }
-    if is_calibrated(hdus) is not None:
-        meta["calibrated"] = is_calibrated(hdus)
-    star, once = chosen[0].star, tuple(dict.fromkeys(notes))
-    return KernelPhases(tuple(blocks), star, bool(facts.simulated), dict(+dropped), once, meta)
+        snapshots.append(snapshot)
+        projected_shared_rad.append(projection @ shared_rad[rows])
+        squared_residuals.append(average.squared_residuals)
+
+    notes += scatter_notes(squared_residuals)
+    if all_shared_rad is not None and snapshots:
+        return [Block(tuple(snapshots), np.concatenate(projected_shared_rad))], notes
+    return [Block((snapshot,)) for snapshot in snapshots], notes
