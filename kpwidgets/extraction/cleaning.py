@@ -1,6 +1,6 @@
-"""Clean the frames of one set: cut out the star, and mend or reject what is wrong."""
+"""Clean the frames of one set: cut out the star, and repair or reject what is wrong."""
 
-from collections import Counter
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -8,29 +8,73 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError, warn
 from kpwidgets.base.jobs import keep_freed_memory
-from kpwidgets.extraction.bad_pixels import Repair
+from kpwidgets.extraction.bad_pixels.repair import Repair
+from kpwidgets.extraction.bad_pixels.zero_region import depth_in_zero_region
 from kpwidgets.extraction.cutout import (
     Cutout,
     backgrounds,
     choose_cutout,
     cut,
     despiked,
-    locate,
     medians,
     remove_slopes,
+    some_pixels,
 )
 from kpwidgets.extraction.frames import Frames
+from kpwidgets.extraction.outliers import SIGMA_PER_MEDIAN_DEVIATION, count_reasons
 from kpwidgets.extraction.pupil_check import mismatch
-from kpwidgets.extraction.zero_region import depth_in_zero_region
+from kpwidgets.extraction.window_centre import locate
 
+# Frames are cleaned in batches of about this many pixels, which bounds the memory.
 _PIXELS_AT_ONCE = 3_000_000
-_SMALLEST_FRAME = 12
-_NEAR_EDGE = 0.5  # in the window's radii
+# A pixel beyond this is bad, like NaN. Its square would come near the limit of single precision.
+_LARGEST_VALUE = 1e17
+
+# The rest are rules of thumb.
+_SMALLEST_FRAME_PIXELS = 12
+# Frames share one cutout if the star moves by less than this share of the window's radius.
+_SAME_CUTOUT_IN_RADII = 1 / 8
+# The user is warned if the detector's edge is nearer to the star than this share of that radius.
+_NEAR_EDGE_IN_RADII = 0.5
+# A frame is rejected if more than this share of the pixels near the star are bad.
+_MOST_BAD_SHARE = 0.4
+# A frame has a star if the light in its middle is this many σ above the sky.
+_STAR_SIGMA = 5
+# For that test, the sky's level is taken to be wrong by the noise of a pixel over this number.
+_SKY_PRECISION = 20
+# A detector has clipped if this many pixels of one frame hold the highest value, and if that value
+# is this many times as common as the next.
+_FEWEST_CLIPPED = 3
+_CLIPPED_EXCESS = 5
+
+_CLIPPED = "The brightest pixels all hold one value, so they are taken as saturated."
+_NEAR_EDGE = (
+    "The star is so near the detector's edge that much of its light is missing, which adds errors. "
+    "A smaller window_pixels (--window), about 1.3 times the star's distance from the edge, may do "
+    "better."
+)
+_NO_ZERO_REGION = (
+    "The sampling leaves too little of the zero region for the Fourier method, so bad pixels are "
+    "filled from their neighbours, and only obvious ones are found. One in the star's core spoils "
+    "the phases: leave such frames out."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Cleaned:
-    """Some frames of a set, cut out and repaired."""
+    """A batch of a set's frames, cut out and repaired.
+
+    Attributes
+    ----------
+    numbers : ndarray of int, shape (n,)
+        The index of each frame in its set.
+    images : ndarray, shape (n, size, size)
+        The cutouts, with no background.
+    bad : ndarray of bool, shape (n, size, size)
+        The pixels that were given new values.
+    variance : ndarray, shape (size, size), or None
+        Each pixel's noise in one frame, if the zero region shows it.
+    """
 
     numbers: np.ndarray
     images: np.ndarray
@@ -39,171 +83,258 @@ class Cleaned:
 
 
 class Cleaner:
-    """Cleans a set, a few million pixels at a time, and keeps account of what it met."""
+    """The cleaning of one set. Iterating over it yields `Cleaned` batches.
+
+    Parameters
+    ----------
+    frames : Frames
+        The set.
+    window_pixels : float or None
+        The window's radius, or None for the default.
+
+    Attributes
+    ----------
+    cutout : Cutout
+        The square that is cut from each frame.
+    rejected : list of (int, str)
+        The frames left out so far, each with its reason.
+    notes : dict
+        Its keys are the warnings so far, in order, starting with the set's own.
+    holes_match : bool or None
+        Whether the fringes match the pupil. None until the first batch has been cleaned.
+    """
 
     def __init__(self, frames: Frames, window_pixels: float | None) -> None:
         keep_freed_memory()
         if not isinstance(frames, Frames):
             raise InputError(f"Expected Frames; got {type(frames).__name__}. Use kp.read_frames.")
-        if min(frames.images.shape[1:]) < _SMALLEST_FRAME:
+        if min(frames.images.shape[1:]) < _SMALLEST_FRAME_PIXELS:
             raise InputError(
-                f"The frames are under {_SMALLEST_FRAME} pixels across. Give the whole image."
+                f"The frames are under {_SMALLEST_FRAME_PIXELS} pixels across. "
+                "Give the whole image."
             )
-        self.frames, self.cutout = frames, choose_cutout(frames, window_pixels)
+        self.frames = frames
+        self.cutout = choose_cutout(frames, window_pixels)
         self.rejected: list[tuple[int, str]] = []
         self.notes = dict.fromkeys(frames.notes)
         self.holes_match: bool | None = None
+
         self._saturation = frames.saturation
-        if (plateau := _plateau(frames.images)) < frames.saturation:
-            self._saturation = plateau
-            self.note("The brightest pixels all hold one value, so they are taken as saturated.")
-        if (finest := np.abs(self.cutout.frequencies).max()) > 0.5:
+        clipping_level = _clipping_level(frames.images)
+        if clipping_level < frames.saturation:
+            self._saturation = clipping_level
+            self.note(_CLIPPED)
+        finest = np.abs(self.cutout.frequencies).max()
+        if finest > 0.5:  # the Nyquist frequency
             self.note(
                 f"The finest fringe spans {1 / finest:.2g} pixels, so it is aliased onto others. "
                 "If that is unexpected, check the wavelength (µm) and the pixel scale (mas)."
             )
 
     def note(self, text: str) -> None:
+        """Record a warning, unless it is there already."""
         self.notes[text] = None
 
-    def _keep(self, numbers: np.ndarray, faulty: np.ndarray, reason: str) -> np.ndarray:
-        self.rejected += [(int(number), reason) for number in numbers[faulty]]
-        return ~faulty
-
     def __iter__(self) -> Iterator[Cleaned]:
-        n_frames, *shape = self.frames.images.shape
-        n_runs = -(-n_frames // max(_PIXELS_AT_ONCE // int(np.prod(shape)), 1))
-        for numbers in np.array_split(np.arange(n_frames), n_runs):
-            if cleaned := self._clean(numbers):
+        n_frames, n_rows, n_columns = self.frames.images.shape
+        frames_at_once = max(_PIXELS_AT_ONCE // (n_rows * n_columns), 1)
+        n_batches = math.ceil(n_frames / frames_at_once)
+        for numbers in np.array_split(np.arange(n_frames), n_batches):
+            cleaned = self._clean(numbers)
+            if cleaned is not None:
                 yield cleaned
         if len(self.rejected) == n_frames:
-            raise InputError(f"No frame is usable: {reasons(self.rejected)}. Leave this file out.")
+            reasons = count_reasons(self.rejected)
+            raise InputError(f"No frame is usable: {reasons}. Leave this file out.")
 
     def _clean(self, numbers: np.ndarray) -> Cleaned | None:
-        frames, cutout = self.frames, self.cutout
-        run = slice(numbers[0], numbers[-1] + 1)
-        images = frames.images[run].astype(np.result_type(frames.images.dtype, np.float32))
-        saturated = images >= self._saturation
-        unknown = ~(np.abs(images) < 1e17)
-        if frames.bad is not None:
-            flags = np.asarray(frames.bad, dtype=bool)
-            unknown |= flags[run] if flags.ndim == 3 else flags
-        images[unknown] = 0
-        known = ~unknown if unknown.any() else np.True_
-        highest = images.max(axis=(1, 2), initial=-np.inf, where=known)
-        lowest = images.min(axis=(1, 2), initial=np.inf, where=known)
-        kept = self._keep(numbers, highest <= lowest, "blank")
-        if not kept.all():
-            numbers, images, unknown, saturated = (
-                a[kept] for a in (numbers, images, unknown, saturated)
-            )
-        if not len(numbers):
+        """Clean a batch of consecutive frames. Return None if all of them are rejected."""
+        cutout = self.cutout
+        images, unknown, saturated = self._load(numbers)
+        kept = self._reject(numbers, _is_blank(images, unknown), "blank")
+        if not kept.any():
             return None
+        if not kept.all():  # to save a copy otherwise
+            numbers, images = numbers[kept], images[kept]
+            unknown, saturated = unknown[kept], saturated[kept]
 
         remove_slopes(images, unknown)
-        places = locate(images, unknown & ~saturated, cutout)
-        usual = np.median(places, axis=0)
-        # One cutout for all keeps the bad pixels in the same places, which is far quicker.
-        is_near = np.hypot(*(places - usual).T) < max(cutout.radius_pixels / 8, 2)
-        centres = np.rint(np.where(is_near[:, None], usual, places)).astype(int)
-        squares = cut(images, centres, cutout.size, 0)
-        bad = cut(unknown | saturated, centres, cutout.size, True)
+        centres = _cutout_centres(locate(images, unknown & ~saturated, cutout), cutout)
+        squares = cut(images, centres, cutout.size, outside=0)
+        bad = cut(unknown | saturated, centres, cutout.size, outside=True)
         squares -= backgrounds(squares, ~bad, cutout)[:, None, None]
         squares[bad] = 0
 
-        near = cutout.radii < max(2 * cutout.envelope_pixels, cutout.radius_pixels / 2)
-        is_lost = bad[:, near].mean(axis=1) > 0.4
-        is_burnt = is_lost & saturated[np.arange(len(centres)), centres[:, 1], centres[:, 0]]
-        kept = self._keep(numbers, is_burnt, "too saturated")
-        kept &= self._keep(numbers, is_lost & ~is_burnt, "mostly bad or off the detector")
-        kept[kept] = self._keep(
-            numbers[kept], ~_has_star(squares[kept], bad[kept], cutout), "with no star"
-        )
+        centre_is_saturated = saturated[np.arange(len(centres)), centres[:, 1], centres[:, 0]]
+        kept = self._reject_unusable(numbers, squares, bad, centre_is_saturated)
         if not kept.any():
             return None
         numbers, squares, bad = numbers[kept], squares[kept], bad[kept]
-
-        room = np.minimum(centres, np.subtract(images.shape[:0:-1], 1) - centres)[kept].min(axis=1)
-        if np.median(room) < _NEAR_EDGE * cutout.radius_pixels:
-            self.note(
-                "The star is so near the detector's edge that much of its light is missing, which "
-                "adds errors. A smaller window_pixels (--window), about 1.3 times the star's "
-                "distance from the edge, may do better."
-            )
+        self._check_edge(centres[kept])
         if self.holes_match is None:
-            doubt = _doubt(squares[:2], bad[:2], cutout)
-            if doubt and len(squares) > 2:  # a cosmic ray can mislead once
-                doubt = _doubt(squares[-2:], bad[-2:], cutout)
-            self.holes_match = doubt is None
-            self.notes |= dict.fromkeys([doubt] if doubt else [])
+            self.holes_match = self._check_pupil(squares, bad)
+
         repair = Repair(squares, bad, cutout, depth_in_zero_region(cutout, self.holes_match))
-        if repair.bad.any():  # again, so that it does not depend on which pixels were bad
-            on_detector = cut(np.ones_like(unknown), centres, cutout.size, False)[kept]
+        if repair.bad.any():
+            # Measure the sky again, so that it does not depend on which pixels were bad.
+            on_detector = cut(np.ones_like(unknown), centres, cutout.size, outside=False)[kept]
             squares -= backgrounds(squares, on_detector, cutout)[:, None, None]
         if repair.variance is None:
-            self.note(
-                "The sampling leaves too little of the zero region for the Fourier method, so bad "
-                "pixels are filled from their neighbours, and only obvious ones are found. One in "
-                "the star's core spoils the phases: leave such frames out."
-            )
-        return Cleaned(numbers, repair.images, repair.bad, repair.variance)
+            self.note(_NO_ZERO_REGION)
+        return Cleaned(numbers, squares, repair.bad, repair.variance)
+
+    def _load(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return a batch as floats, its unknown pixels (set to 0), and its saturated pixels."""
+        frames = self.frames
+        batch = slice(numbers[0], numbers[-1] + 1)
+        images = frames.images[batch].astype(np.result_type(frames.images.dtype, np.float32))
+        saturated = images >= self._saturation
+        unknown = ~(np.abs(images) < _LARGEST_VALUE)  # NaN too
+        if frames.bad is not None:
+            flags = np.asarray(frames.bad, dtype=bool)
+            unknown |= flags[batch] if flags.ndim == 3 else flags
+        images[unknown] = 0
+        return images, unknown, saturated
+
+    def _reject(self, numbers: np.ndarray, is_faulty: np.ndarray, reason: str) -> np.ndarray:
+        """Record the faulty frames as rejected, and return which frames are kept."""
+        self.rejected += [(int(number), reason) for number in numbers[is_faulty]]
+        return ~is_faulty
+
+    def _reject_unusable(
+        self,
+        numbers: np.ndarray,
+        squares: np.ndarray,
+        bad: np.ndarray,
+        centre_is_saturated: np.ndarray,
+    ) -> np.ndarray:
+        """Reject the cutouts that are beyond repair or have no star. Return which are kept."""
+        cutout = self.cutout
+        near_star = cutout.radii < max(2 * cutout.envelope_pixels, cutout.radius_pixels / 2)
+        is_lost = bad[:, near_star].mean(axis=1) > _MOST_BAD_SHARE
+        self._reject(numbers, is_lost & centre_is_saturated, "too saturated")
+        self._reject(numbers, is_lost & ~centre_is_saturated, "mostly bad or off the detector")
+        kept = ~is_lost
+        has_star = _has_star(squares[kept], bad[kept], cutout)
+        kept[kept] = self._reject(numbers[kept], ~has_star, "with no star")
+        return kept
+
+    def _check_edge(self, centres: np.ndarray) -> None:
+        """Warn if the star is usually near the detector's edge."""
+        _, n_rows, n_columns = self.frames.images.shape
+        last_pixel = np.array([n_columns - 1, n_rows - 1])
+        to_edge_pixels = np.minimum(centres, last_pixel - centres).min(axis=1)
+        if np.median(to_edge_pixels) < _NEAR_EDGE_IN_RADII * self.cutout.radius_pixels:
+            self.note(_NEAR_EDGE)
+
+    def _check_pupil(self, squares: np.ndarray, bad: np.ndarray) -> bool:
+        """Return whether the fringes match the pupil, and warn if they do not."""
+        warning = _pupil_warning(squares[:2], bad[:2], self.cutout)
+        if warning and len(squares) > 2:  # a cosmic ray can mislead once
+            warning = _pupil_warning(squares[-2:], bad[-2:], self.cutout)
+        if warning:
+            self.note(warning)
+        return warning is None
 
 
-def _doubt(squares: np.ndarray, bad: np.ndarray, cutout: Cutout) -> str | None:
+def _pupil_warning(squares: np.ndarray, bad: np.ndarray, cutout: Cutout) -> str | None:
     """Return what these cutouts show to be wrong with the pupil, or None."""
     # Any repair that trusted a wrong pupil would wipe out the true fringes.
-    rough = Repair(squares.copy(), bad, cutout, depth_in_zero_region(cutout, False))
-    return mismatch(rough.images * cutout.windows(np.zeros((1, 2))), cutout)
+    trust_holes = False
+    rough = Repair(squares.copy(), bad, cutout, depth_in_zero_region(cutout, trust_holes))
+    return mismatch(rough.images * cutout.centred_window(), cutout)
 
 
-def _plateau(images: np.ndarray) -> float:
+def _is_blank(images: np.ndarray, unknown: np.ndarray) -> np.ndarray:
+    """Mark the frames whose known pixels all hold one value, or that have none."""
+    known = ~unknown if unknown.any() else np.True_  # a scalar is quicker
+    highest = images.max(axis=(1, 2), initial=-np.inf, where=known)
+    lowest = images.min(axis=(1, 2), initial=np.inf, where=known)
+    return highest <= lowest
+
+
+def _cutout_centres(positions: np.ndarray, cutout: Cutout) -> np.ndarray:
+    """Return the pixel (x, y) about which to cut each frame, given the star's positions."""
+    usual = np.median(positions, axis=0)
+    # One cutout for all keeps the bad pixels at the same positions, which is far quicker to repair.
+    tolerance_pixels = max(_SAME_CUTOUT_IN_RADII * cutout.radius_pixels, 2)
+    is_near = np.hypot(*(positions - usual).T) < tolerance_pixels
+    return np.rint(np.where(is_near[:, None], usual, positions)).astype(int)
+
+
+def _clipping_level(images: np.ndarray) -> float:
     """Return the highest value if pixels pile up at it, as where a detector clips. Or infinity."""
-    peaks = np.fmax.reduce(images.reshape(len(images), -1), axis=1)
+    peaks = np.fmax.reduce(images.reshape(len(images), -1), axis=1)  # fmax ignores NaN
     top = np.fmax.reduce(peaks)
-    clipped = images[np.flatnonzero(peaks == top)[:8]]
-    counts = np.count_nonzero(clipped == top, axis=(1, 2))
-    if counts.max(initial=0) < 3 or not (clipped < top).any():
+    examples = images[np.flatnonzero(peaks == top)[:8]]
+    n_at_top = np.count_nonzero(examples == top, axis=(1, 2))
+    if n_at_top.max(initial=0) < _FEWEST_CLIPPED or not (examples < top).any():
         return np.inf
-    below = clipped[clipped < top]
     # Whole counts, and images with no noise, also repeat their values.
-    return float(top) if counts.sum() >= 5 * np.count_nonzero(below == below.max()) else np.inf
+    below = examples[examples < top]
+    n_at_next_value = np.count_nonzero(below == below.max())
+    return float(top) if n_at_top.sum() >= _CLIPPED_EXCESS * n_at_next_value else np.inf
 
 
 def _has_star(squares: np.ndarray, bad: np.ndarray, cutout: Cutout) -> np.ndarray:
-    """Whether the light in the middle stands out from the noise of the outskirts."""
+    """Mark the cutouts whose light in the middle stands out from the noise of the outskirts."""
+    outskirts = some_pixels(cutout.radii > 0.35 * cutout.size, at_most=400)
+    noise = SIGMA_PER_MEDIAN_DEVIATION * medians(np.abs(squares[outskirts]), ~bad[outskirts])
+
     weights = np.exp(-0.5 * np.minimum(cutout.radii / cutout.envelope_pixels, 9) ** 2)
-    rows, columns = np.nonzero(cutout.radii > 0.35 * cutout.size)
-    some = slice(None), rows[:: len(rows) // 400 + 1], columns[:: len(rows) // 400 + 1]
-    noise = 1.48 * medians(np.abs(squares[some]), ~bad[some])
     lit = np.flatnonzero(np.abs(cutout.steps) < 4 * cutout.envelope_pixels + 2)
-    box = slice(lit[0], lit[-1] + 1)
+    box = slice(lit[0], lit[-1] + 1)  # beyond it the weights are negligible
     light = np.tensordot(despiked(squares[:, box, box]), weights[box, box].astype(squares.dtype))
-    return light > 5 * noise * (
-        np.linalg.norm(weights) + weights.sum() / 20
-    )  # the background errs too
-
-
-def reasons(rejected: list[tuple[int, str]]) -> str:
-    """Return counts of rejected frames in words."""
-    counts = Counter(reason for _, reason in rejected)
-    return ", ".join(f"{count} {reason}" for reason, count in counts.items())
+    # Each pixel has its own noise, and all of them share the error of the sky.
+    noise_gain = np.linalg.norm(weights) + weights.sum() / _SKY_PRECISION
+    return light > _STAR_SIGMA * noise * noise_gain
 
 
 def clean_frames(frames: Frames, window_pixels: float | None = None) -> Frames:
-    """Return the frames cut out about the star, with no background and no bad pixel (2.5).
+    """Cut out the star, subtract the background, and repair the bad pixels (section 2.5).
 
-    `extract` does this itself. The result is not windowed, its `bad` marks the pixels that were
-    given new values, and frames with no star are left out. `window_pixels` is as for `extract`.
+    `extract` does this itself. Use this function to see what it does, or to pass the frames on to
+    another program. It finds unflagged bad pixels and cosmic rays too.
+
+    Parameters
+    ----------
+    frames : Frames
+        One image set.
+    window_pixels : float, optional
+        The window's radius, as for `extract`. It sets the size of the cutouts.
+
+    Returns
+    -------
+    Frames
+        Square cutouts about the star, which are not windowed. Their `bad` marks the pixels that
+        were given new values. Frames that are blank, have no star or are beyond repair are left
+        out, with a warning.
+
+    Raises
+    ------
+    InputError
+        If no frame is usable, or the frames are too small for the fringes.
+
+    Examples
+    --------
+    Spoil one pixel of some simulated frames, and see it found.
+
+    >>> import kpwidgets as kp
+    >>> frames = kp.simulate("niriss", kp.Observation(n_frames=2, frame_pixels=64), progress=False)
+    >>> frames.images[0, 30, 36] += 5 * frames.images.max()
+    >>> cleaned = kp.clean_frames(frames)
+    >>> cleaned.bad[:, 30, 36].tolist()
+    [True, False]
     """
     cleaner = Cleaner(frames, window_pixels)
-    parts = list(cleaner)
+    batches = list(cleaner)
     if cleaner.rejected:
-        cleaner.note(f"Frames were rejected: {reasons(cleaner.rejected)}.")
+        cleaner.note(f"Frames were rejected: {count_reasons(cleaner.rejected)}.")
     warn(*(note for note in cleaner.notes if note not in frames.notes))
     return replace(
         frames,
-        images=np.concatenate([part.images for part in parts]),
-        bad=np.concatenate([part.bad for part in parts]),
+        images=np.concatenate([batch.images for batch in batches]),
+        bad=np.concatenate([batch.bad for batch in batches]),
         saturation=np.inf,
         notes=tuple(cleaner.notes),
     )

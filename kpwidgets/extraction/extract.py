@@ -1,44 +1,213 @@
-"""From the frames of one set to their phases."""
+"""From the frames of one set to their phases.
 
+`extract_set` cleans the frames, windows each about its own centre, and reads its Fourier transform
+at the pupil's baselines. It then combines the Fourier phases into closure or kernel phases, and
+rejects the frames that are outliers.
+"""
+
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache, partial
 
 import numpy as np
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.extraction.cleaning import Cleaner, reasons
-from kpwidgets.extraction.cutout import (
-    Cutout,
-    centroids,
-    despiked,
-)
+from kpwidgets.extraction.cleaning import Cleaned, Cleaner
+from kpwidgets.extraction.cutout import WELL_INSIDE_WINDOW, Cutout, despiked
 from kpwidgets.extraction.frames import Frames
 from kpwidgets.extraction.fringe_crosstalk import (
     Unmixer,
     choose_unmixer,
-    is_folded,
+    is_aliased,
     is_tight,
-    unfolded_modes,
+    unaliased_modes,
 )
 from kpwidgets.extraction.image_set import ImageSet, unwrap_about_mean
-from kpwidgets.extraction.window_centre import primary_offset
+from kpwidgets.extraction.outliers import count_reasons, rejection_reasons
+from kpwidgets.extraction.window_centre import centroids, primary_offset
 from kpwidgets.pupils import fourier
 from kpwidgets.pupils.pupil import Pupil
 
 _MOST_HOLES_FOR_CLOSURE = 24  # beyond it there are too many triangles to list
-_N_PICTURES = 8
+_N_PICTURES = 8  # cleaned frames that a set keeps for display
+
+
+@dataclass(frozen=True, eq=False)
+class _Observables:
+    """How a pupil's Fourier phases become observables. The fields are those of `ImageSet`."""
+
+    operator: np.ndarray
+    wraps: bool
+    projection: np.ndarray
+
+    def of(self, fringes: np.ndarray) -> np.ndarray:
+        """Return each frame's observables in radians, from its flux and fringes."""
+        phases_rad = np.angle(fringes[:, 1:])
+        if self.wraps:
+            return unwrap_about_mean(phases_rad @ self.operator.T)
+        # A kernel's coefficients are not whole numbers, so the wraps must be removed first.
+        return unwrap_about_mean(phases_rad) @ self.operator.T
+
+
+@dataclass(frozen=True, eq=False)
+class _Measured:
+    """What is kept of a set's cleaned frames, which are too many to hold at once.
+
+    Attributes
+    ----------
+    numbers : ndarray of int, shape (n_frames,)
+        The index of each frame in the set.
+    fringes : ndarray of complex, shape (n_frames, 1 + n_baselines)
+        Each frame's flux, and then its transform at each baseline.
+    image, variance, centre : ndarray
+        Of the first batch: its mean cutout, its pixels' noise (or None), and its mean centre.
+    n_repaired : int
+        The bad pixels well inside the window, in all frames together.
+    pictures : list of ndarray
+        A few of the frames, for display.
+    """
+
+    numbers: np.ndarray
+    fringes: np.ndarray
+    image: np.ndarray
+    variance: np.ndarray | None
+    centre: np.ndarray
+    n_repaired: int
+    pictures: list[np.ndarray]
+
+
+def extract_set(frames: Frames, window_pixels: float | None = None) -> ImageSet:
+    """Clean one set, and take each frame's Fourier phases at the pupil's exact baselines.
+
+    Parameters
+    ----------
+    frames : Frames
+        The set.
+    window_pixels : float, optional
+        The window's radius, as for `kpwidgets.extract`.
+
+    Returns
+    -------
+    ImageSet
+        The closure or kernel phases of the frames that were kept. Warnings are in its notes.
+
+    Raises
+    ------
+    InputError
+        If no frame is usable, or the pupil has no kernel phase.
+    """
+    cleaner = Cleaner(frames, window_pixels)
+    observables, unmixer = _choose_method(cleaner)
+    measured = _measure(cleaner, observables, unmixer)
+    kept, rejected = _reject_outliers(cleaner, measured, observables)
+    if measured.variance is None and kept.sum() == 1:
+        cleaner.note("With one frame and no zero region, the errors take a count as a photon.")
+
+    n_baselines = frames.pupil.n_baselines
+    phase_covariance = _phase_covariance(measured, cleaner.cutout, unmixer)
+    return ImageSet(
+        name=frames.name,
+        star=frames.star,
+        role=frames.role,
+        values_rad=observables.of(measured.fringes[kept]),
+        uv_m=frames.uv_m,
+        wavelength_um=np.full(n_baselines, frames.filter.wavelength_um),
+        # The transform is read at one frequency, so a companion's fringe does not smear.
+        bandwidth_um=np.zeros(n_baselines),
+        operator=observables.operator,
+        wraps=observables.wraps,
+        projection=observables.projection,
+        noise=partial(_kernel_covariance, phase_covariance, observables),
+        dimming=unmixer.attenuation if unmixer else cleaner.cutout.attenuation,
+        setup=_describe_setup(frames, cleaner.cutout),
+        pa_deg=frames.pa_deg,
+        mjd=frames.mjd,
+        airmass=frames.airmass,
+        ra_deg=frames.ra_deg,
+        dec_deg=frames.dec_deg,
+        rejected=tuple(sorted(rejected)),
+        n_repaired=round(measured.n_repaired / len(measured.numbers), 1),
+        pictures=np.array(measured.pictures),
+        simulated=frames.simulated,
+        notes=tuple(cleaner.notes),
+    )
 
 
 @lru_cache(maxsize=4)
-def _observables(pupil: Pupil) -> tuple[np.ndarray, bool, np.ndarray]:
-    """Return the operator, whether it wraps, and the projection onto independent combinations."""
+def _pupil_observables(pupil: Pupil) -> _Observables:
+    """Choose closure phases for a non-redundant mask, and kernel phases for any other pupil."""
     if not len(pupil.kernel):
         raise InputError(f"The pupil {pupil.name} has no kernel phase. Check its holes.")
     if pupil.non_redundant and not pupil.pitch_m and pupil.n_holes <= _MOST_HOLES_FOR_CLOSURE:
-        # Closure phases stay exact however large the pistons, since whole turns drop out of them.
+        # Closure phases stay exact however large the pistons, since 2π wraps drop out of them.
         closure = pupil.closure_matrix
-        return closure, True, pupil.kernel @ closure.T / np.sqrt(pupil.n_holes)
-    return pupil.kernel, False, np.eye(len(pupil.kernel))
+        # This is `core.kernel.independent_projection`, in the basis of the pupil's own kernel.
+        # tests/core/test_extraction_and_core.py holds it to that function.
+        projection = pupil.kernel @ closure.T / np.sqrt(pupil.n_holes)
+        return _Observables(closure, wraps=True, projection=projection)
+    return _Observables(pupil.kernel, wraps=False, projection=np.eye(len(pupil.kernel)))
+
+
+def _choose_method(cleaner: Cleaner) -> tuple[_Observables, Unmixer | None]:
+    """Return the observables, and an unmixer if the fringes overlap. Add any warnings."""
+    cutout = cleaner.cutout
+    observables = _pupil_observables(cutout.pupil)
+    unmixer = None
+    if observables.wraps:
+        unmixer = choose_unmixer(cutout)
+        if unmixer is None and (is_aliased(cutout) or is_tight(cutout)):
+            cleaner.note(
+                "The pixels are too coarse, or the window too small, to keep the fringes apart. "
+                "The phases then depend on where the star lies in its pixel, and a companion is "
+                "biased."
+            )
+    modes = unaliased_modes(cutout)
+    if modes is not None:
+        cleaner.note(f"Only the {len(modes)} kernel phases that aliasing does not touch are used.")
+        observables = _Observables(observables.operator, observables.wraps, projection=modes)
+    return observables, unmixer
+
+
+def _measure(cleaner: Cleaner, observables: _Observables, unmixer: Unmixer | None) -> _Measured:
+    """Clean the set batch by batch, and measure the fringes of every frame."""
+    cutout = cleaner.cutout
+    in_window = cutout.centred_window() > WELL_INSIDE_WINDOW
+    picture_step = math.ceil(len(cleaner.frames.images) / _N_PICTURES)
+    offset = np.zeros(2)
+    numbers: list[np.ndarray] = []
+    all_fringes: list[np.ndarray] = []
+    pictures: list[np.ndarray] = []
+    n_repaired = 0
+    for batch in cleaner:
+        fringes, centres = _fringes(batch.images, cutout, observables.wraps, unmixer, offset)
+        if not numbers:
+            # The first batch stands for the set. If it shows a bright pair, the window moves from
+            # the centroid to the brighter star.
+            image = batch.images.mean(axis=0)
+            variance = batch.variance
+            if observables.wraps and cleaner.holes_match:
+                closure_rad = np.median(observables.of(fringes), axis=0)
+                offset = primary_offset(image, centres.mean(axis=0), closure_rad, cutout)
+            if offset.any():
+                fringes, centres = _fringes(
+                    batch.images, cutout, observables.wraps, unmixer, offset
+                )
+            centre = centres.mean(axis=0)
+        numbers.append(batch.numbers)
+        all_fringes.append(fringes)
+        n_repaired += int(np.count_nonzero(batch.bad[:, in_window]))
+        if len(pictures) < _N_PICTURES:
+            pictures += _pictures(batch, picture_step, cutout)
+    return _Measured(
+        numbers=np.concatenate(numbers),
+        fringes=np.concatenate(all_fringes),
+        image=image,
+        variance=variance,
+        centre=centre,
+        n_repaired=n_repaired,
+        pictures=pictures[:_N_PICTURES],
+    )
 
 
 def _fringes(
@@ -46,140 +215,84 @@ def _fringes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each frame's transform about its own centre, with the flux first, and the centres.
 
-    The window lies at `offset` from the centroid.
+    The window lies at `offset` from the centroid. Both are in pixels.
     """
     middle = np.full((len(images), 2), cutout.size // 2)
-    centres = centroids(images, middle, cutout.envelope_pixels, 5) - middle + offset
+    centres = centroids(images, middle, cutout.envelope_pixels, n_steps=5) - middle + offset
     windowed = images * cutout.windows(centres, images.dtype.type)
     if unmixer:
         return unmixer.fringes(windowed, centres), centres
-    if not wraps:  # phases must be small, so refer them to the brightest peak
+    if not wraps:
+        # Kernel phases need small Fourier phases, so measure them about the brightest peak.
         near = cutout.radii < max(cutout.envelope_pixels, 3)
-        peaks = np.argwhere(near)[images[:, near].argmax(axis=1), ::-1]
-        centres = centroids(images, peaks, cutout.core_pixels, 6) - middle
+        brightest = images[:, near].argmax(axis=1)
+        peaks = np.argwhere(near)[brightest, ::-1]  # as (x, y)
+        centres = centroids(images, peaks, cutout.core_pixels, n_steps=6) - middle
     frequencies = np.vstack([[0, 0], cutout.frequencies])
     fringes = fourier.transform(windowed, frequencies, middle[0])
+    # The shift theorem moves the origin from the middle to each frame's centre.
     return fringes * np.exp(2j * np.pi * centres @ frequencies.T), centres
 
 
-def _outliers(fringes: np.ndarray, kernel_rad: np.ndarray) -> np.ndarray:
-    """Return the reason to reject each frame, or "". It must be far out, by enough to harm."""
-    flux = fringes[:, 0].real
-    contrast = np.abs(fringes[:, 1:]).mean(axis=1) / np.abs(flux)
-    off_rad = kernel_rad - np.median(kernel_rad, axis=0)
-    miss = np.mean(
-        off_rad**2 / (np.median(off_rad**2, axis=0).clip(1e-10) + np.median(off_rad**2)), 1
-    )
-
-    def far(values: np.ndarray, factor: float) -> np.ndarray:
-        """+1 for far above the rest, −1 for far below."""
-        logs = np.log(np.maximum(values, 1e-300))
-        logs -= np.median(logs)
-        limit = max(5 * 1.48 * np.median(np.abs(logs)), np.log(factor))
-        return np.sign(logs) * (np.abs(logs) > limit)
-
-    if len(flux) < 4:
-        return np.where(flux > 0.2 * flux.max(), "", "too faint")
-    faults = [(far(flux, 1.5) < 0) | (flux <= 0), far(flux, 1.5) > 0, far(contrast, 1.5) < 0]
-    names = ["too faint", "too bright", "with weak fringes", "with outlying phases"]
-    return np.select([*faults, far(miss, 4 + 40 / kernel_rad.shape[1]) > 0], names, "")
-
-
-def _pixel_noise(of_phases: Callable[[], np.ndarray], *operators: np.ndarray) -> np.ndarray:
-    response = operators[0] @ operators[1]
-    return response @ of_phases() @ response.T
-
-
-def extract_set(frames: Frames, window_pixels: float | None = None) -> ImageSet:
-    """Clean one set, and take each frame's Fourier phases at the pupil's exact baselines."""
-    cleaner = Cleaner(frames, window_pixels)
-    cutout, band = cleaner.cutout, frames.filter
-    operator, wraps, projection = _observables(frames.pupil)
-    unmixer = choose_unmixer(cutout) if wraps else None
-    if wraps and not unmixer and (is_folded(cutout) or is_tight(cutout)):
-        cleaner.note(
-            "The pixels are too coarse, or the window too small, to keep the fringes apart. The "
-            "phases then depend on where the star lies in its pixel, and a companion is biased."
-        )
-    if (modes := unfolded_modes(cutout)) is not None:
-        cleaner.note(f"Only the {len(modes)} kernel phases that aliasing does not touch are used.")
-        projection = modes
-
-    def observables(chosen: np.ndarray) -> np.ndarray:
-        phases_rad = np.angle(chosen[:, 1:])
-        return (
-            unwrap_about_mean(phases_rad @ operator.T)
-            if wraps
-            else unwrap_about_mean(phases_rad) @ operator.T
-        )
-
-    window, offset = cutout.windows(np.zeros((1, 2)))[0], np.zeros(2)
+def _pictures(batch: Cleaned, step: int, cutout: Cutout) -> list[np.ndarray]:
+    """Return every `step`-th frame, cropped to the window and scaled to a peak of 1."""
     shown = np.flatnonzero(np.abs(cutout.steps) < cutout.radius_pixels)
-    measured, pictures, n_repaired = list[tuple[np.ndarray, np.ndarray]](), list[np.ndarray](), 0
-    for part in cleaner:
-        fringes, centres = _fringes(part.images, cutout, wraps, unmixer, offset)
-        if not measured:
-            image, variance = part.images.mean(axis=0), part.variance
-            if wraps and cleaner.holes_match:
-                typical_rad = np.median(observables(fringes), axis=0)
-                offset = primary_offset(image, centres.mean(axis=0), typical_rad, cutout)
-            if offset.any():
-                fringes, centres = _fringes(part.images, cutout, wraps, unmixer, offset)
-            centre = centres.mean(axis=0)
-        measured.append((part.numbers, fringes))
-        n_repaired += int(np.count_nonzero(part.bad[:, window > 0.1]))
-        if len(pictures) < _N_PICTURES:
-            picked = part.images[:: -(-len(frames.images) // _N_PICTURES)][:, shown][..., shown]
-            pictures += [(p / np.abs(p).max()).astype(np.float16) for p in picked]
-    numbers, fringes = (np.concatenate(parts) for parts in zip(*measured, strict=True))
+    cropped = batch.images[::step][:, shown][..., shown]
+    return [(image / np.abs(image).max()).astype(np.float16) for image in cropped]
 
-    verdicts = _outliers(fringes, observables(fringes) @ projection.T)
-    kept = verdicts == ""
-    rejected = cleaner.rejected + list(
-        zip(numbers[~kept].tolist(), verdicts[~kept].tolist(), strict=True)
-    )
+
+def _reject_outliers(
+    cleaner: Cleaner, measured: _Measured, observables: _Observables
+) -> tuple[np.ndarray, list[tuple[int, str]]]:
+    """Return which measured frames are kept, and all the set's rejected frames with the reasons."""
+    kernel_rad = observables.of(measured.fringes) @ observables.projection.T
+    reasons = rejection_reasons(measured.fringes, kernel_rad)
+    kept = reasons == ""
+    outliers = zip(measured.numbers[~kept].tolist(), reasons[~kept].tolist(), strict=True)
+    rejected = [*cleaner.rejected, *outliers]
     if not kept.any():
-        raise InputError(f"No frame is usable: {reasons(rejected)}. Leave this file out.")
+        raise InputError(f"No frame is usable: {count_reasons(rejected)}. Leave this file out.")
     if rejected:
-        cleaner.note(f"Frames were rejected: {reasons(rejected)}.")
+        cleaner.note(f"Frames were rejected: {count_reasons(rejected)}.")
+    return kept, rejected
+
+
+def _phase_covariance(
+    measured: _Measured, cutout: Cutout, unmixer: Unmixer | None
+) -> Callable[[], np.ndarray]:
+    """Return a function that gives the covariance of one frame's Fourier phases (section 3.1).
+
+    The covariance is costly and not always needed, so it is computed on demand. The function is a
+    `partial`, not a closure, so that a set can be pickled and sent between processes.
+    """
+    image = measured.image
+    variance = measured.variance
     if variance is None:
+        # With no zero region to show the noise, take a count as a photon, and add the sky's noise.
         variance = np.abs(image) + np.median((image - despiked(image)) ** 2)
-        if kept.sum() == 1:
-            cleaner.note("With one frame and no zero region, the errors take a count as a photon.")
-    pixels = (image * window).astype(np.float32), variance * window**2
-    noise = partial(fourier.phase_covariance, *pixels, cutout.frequencies)
+    window = cutout.centred_window()
+    windowed = (image * window).astype(np.float32)
+    windowed_variance = variance * window**2
     if unmixer:
-        noise = partial(unmixer.phase_covariance, centre, *pixels)
-    pupil = frames.pupil
-    return ImageSet(
-        frames.name,
-        frames.star,
-        frames.role,
-        observables(fringes[kept]),
-        frames.uv_m,
-        np.full(pupil.n_baselines, band.wavelength_um),
-        # The transform is read at one frequency, so a companion's fringe does not smear.
-        np.zeros(pupil.n_baselines),
-        operator,
-        wraps,
-        projection,
-        partial(_pixel_noise, noise, projection, operator),
-        (unmixer or cutout).dimming,
-        {
-            "filter": f"{band.wavelength_um:.4g} µm",
-            "frame size": "{2}×{1} pixels".format(*frames.images.shape),
-            "pixel scale": f"{frames.pixel_scale_mas:.4g} mas",
-            "pupil": f"{pupil.name} ({pupil.n_baselines} baselines)",
-            "window": f"{cutout.radius_pixels:.4g} pixels",
-        },
-        frames.pa_deg,
-        frames.mjd,
-        frames.airmass,
-        frames.ra_deg,
-        frames.dec_deg,
-        tuple(sorted(rejected)),
-        round(n_repaired / len(numbers), 1),
-        np.array(pictures[:_N_PICTURES]),
-        frames.simulated,
-        tuple(cleaner.notes),
-    )
+        return partial(unmixer.phase_covariance, measured.centre, windowed, windowed_variance)
+    return partial(fourier.phase_covariance, windowed, windowed_variance, cutout.frequencies)
+
+
+def _kernel_covariance(
+    phase_covariance: Callable[[], np.ndarray], observables: _Observables
+) -> np.ndarray:
+    """Carry the covariance of the Fourier phases over to the independent observables."""
+    response = observables.projection @ observables.operator
+    return response @ phase_covariance() @ response.T
+
+
+def _describe_setup(frames: Frames, cutout: Cutout) -> dict[str, str]:
+    """Return, in words, what other sets must share with this one in order to calibrate it."""
+    _, n_rows, n_columns = frames.images.shape
+    return {
+        "filter": f"{frames.filter.wavelength_um:.4g} µm",
+        "frame size": f"{n_columns}×{n_rows} pixels",
+        "pixel scale": f"{frames.pixel_scale_mas:.4g} mas",
+        "pupil": f"{frames.pupil.name} ({frames.pupil.n_baselines} baselines)",
+        "window": f"{cutout.radius_pixels:.4g} pixels",
+    }

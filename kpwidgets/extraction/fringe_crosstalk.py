@@ -2,6 +2,8 @@
 
 The image is a sum of known patterns, one for each baseline, and what each adds to the transform
 at every other baseline can be computed. Solving that linear system gives each its own phase.
+
+Frequencies are in cycles per pixel, and centres are (x, y) in pixels from the cutout's middle.
 """
 
 from collections.abc import Iterator
@@ -11,67 +13,104 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import linalg
 
-from kpwidgets.extraction.cutout import Cutout, fitted_dimming
+from kpwidgets.extraction.cutout import Cutout, fit_attenuation
 from kpwidgets.pupils import fourier
 from kpwidgets.pupils.shapes import reach, square_grid
 
-_TIGHT = 0.95  # beats between the two closest fringes, within the window's radius
-_MOST_NOISE_GAIN = 30.0
-_MOST_WAVELENGTHS = 31
-_FEWEST_MODES = 20
-# Aliasing repeats from pixel to pixel, and three places along an axis fix its first harmonic.
+# Aliasing repeats from pixel to pixel, and three positions along an axis fix its first harmonic.
 _THIRDS = np.array([0, 1, -1]) / 3
+
+# The rest are rules of thumb.
+# A window is tight if its radius holds fewer beats than this between the two closest fringes.
+_FEWEST_BEATS = 0.95
+# The fringes are not separated if that would multiply their noise by more than this.
+_MOST_NOISE_GAIN = 30.0
+# The band gets this many wavelengths for each cycle by which the finest fringe smears within the
+# window, up to a limit.
+_WAVELENGTHS_PER_CYCLE = 4
+_MOST_WAVELENGTHS = 31
+# A hole is drawn on a grid of this many points a side, of which this many span its diameter.
+_HOLE_GRID_POINTS = 48
+_POINTS_PER_DIAMETER = 40
+# A full pupil drops its aliased baselines only if that leaves this many kernel phases.
+_FEWEST_MODES = 20
 
 
 def _stretches(cutout: Cutout) -> np.ndarray:
-    """Return λ₀/λ across the band."""
+    """Return λ₀/λ across the band: the factors by which the frequencies are stretched."""
     width = cutout.band.bandwidth_um / cutout.band.wavelength_um
-    turns = width * np.hypot(*cutout.frequencies.T).max() * cutout.radius_pixels
-    count = min(1 + int(np.ceil(4 * turns)), _MOST_WAVELENGTHS)
+    smear_cycles = width * np.hypot(*cutout.frequencies.T).max() * cutout.radius_pixels
+    count = min(1 + int(np.ceil(_WAVELENGTHS_PER_CYCLE * smear_cycles)), _MOST_WAVELENGTHS)
     return 1 / (1 + width * ((np.arange(count) + 0.5) / count - 0.5))
 
 
 def _hole_frequency(cutout: Cutout) -> float:
+    """Return a typical hole's diameter as a frequency: the radius of a fringe's Fourier peak."""
     return cutout.cycles_per_m * float(np.median(cutout.pupil.diameter_m))
 
 
 def is_tight(cutout: Cutout) -> bool:
-    """Whether the window is too narrow to tell a mask's neighbouring fringes apart."""
-    own = cutout.frequencies @ [1, 1j]
-    gaps = np.abs(own[:, None] - np.concatenate([own, -own, [0]]))
+    """Return whether the window is too narrow to tell a mask's neighbouring fringes apart."""
+    frequencies = cutout.frequencies @ [1, 1j]
+    all_peaks = np.concatenate([frequencies, -frequencies, [0]])
+    gaps = np.abs(frequencies[:, None] - all_peaks)
     np.fill_diagonal(gaps, np.inf)
-    return cutout.radius_pixels * max(gaps.min(), _hole_frequency(cutout)) < _TIGHT
+    return cutout.radius_pixels * max(gaps.min(), _hole_frequency(cutout)) < _FEWEST_BEATS
 
 
-def is_folded(cutout: Cutout) -> bool:
-    """Whether the pixels fold some of a mask's fringes onto the frequencies that are read."""
-    own, stretches = cutout.frequencies, _stretches(cutout)
-    if (2 * np.abs(own).max() + _hole_frequency(cutout)) * stretches.max() < 1:
+def is_aliased(cutout: Cutout) -> bool:
+    """Return whether the pixels alias some of a mask's fringes onto frequencies that are read."""
+    frequencies = cutout.frequencies
+    stretches = _stretches(cutout)
+    peak_radius = _hole_frequency(cutout)
+    if (2 * np.abs(frequencies).max() + peak_radius) * stretches.max() < 1:
         return False
     for stretch in stretches:
-        apart = own[:, None] - stretch * np.concatenate([own, -own])
-        folds = np.rint(apart)
-        gaps = np.linalg.norm(apart - folds, axis=-1)[folds.any(axis=-1)]
-        if gaps.min(initial=np.inf) < stretch * _hole_frequency(cutout):
+        apart = frequencies[:, None] - stretch * np.concatenate([frequencies, -frequencies])
+        # Pixels cannot tell apart frequencies that differ by whole cycles.
+        whole_cycles = np.rint(apart)
+        gaps = np.linalg.norm(apart - whole_cycles, axis=-1)[whole_cycles.any(axis=-1)]
+        if gaps.min(initial=np.inf) < stretch * peak_radius:
             return True
     return False
 
 
+def _envelopes(cutout: Cutout, phase_x: np.ndarray, phase_y: np.ndarray) -> np.ndarray:
+    """Return one hole's image at each wavelength, with a peak of 1: (n_wavelengths, size, size).
+
+    `phase_x` and `phase_y` are 2πi·(λ₀/λ) times the positions of the columns and of the rows.
+    """
+    pupil = cutout.pupil
+    n_points = _HOLE_GRID_POINTS
+    across = (np.arange(n_points) - (n_points - 1) / 2) / _POINTS_PER_DIAMETER  # in diameters
+    hole = reach(square_grid(across), pupil.shape, pupil.angle_deg) <= 0.5
+    hole = hole.reshape(n_points, n_points)
+    along_x = np.exp(phase_x[..., None] * across * _hole_frequency(cutout))
+    along_y = np.exp(phase_y[..., None] * across * _hole_frequency(cutout))
+    return np.abs(along_y @ hole @ along_x.swapaxes(1, 2) / hole.sum()) ** 2
+
+
 def _patterns(cutout: Cutout, centre: np.ndarray, every: int = 1) -> Iterator[np.ndarray]:
-    """Yield the complex image of the holes alone, and then that of each baseline's fringe."""
-    pupil, stretches = cutout.pupil, _stretches(cutout)
-    across = (np.arange(48) - 23.5) / 40  # in a hole's diameters
-    hole = (reach(square_grid(across), pupil.shape, pupil.angle_deg) <= 0.5).reshape(48, 48)
-    x, y = 2j * np.pi * stretches[:, None] * (cutout.steps - centre[:, None])[:, None]
-    along_x, along_y = (np.exp(p[..., None] * across * _hole_frequency(cutout)) for p in (x, y))
-    envelopes = np.abs(along_y @ hole @ along_x.swapaxes(1, 2) / hole.sum()) ** 2
-    parts = np.array([envelopes, *np.gradient(envelopes, axis=(2, 1))], dtype=np.float32)
-    parts *= (stretches**2)[:, None, None]
+    """Yield the complex image of the holes alone, and then that of each baseline's fringe.
+
+    A fringe is the envelope times a wave, averaged over each pixel and summed over the band. With
+    `every` above 1, only some baselines are taken.
+    """
+    stretches = _stretches(cutout)
+    positions = cutout.steps - centre[:, None]
+    phase_x, phase_y = 2j * np.pi * stretches[:, None] * positions[:, None]
+    envelopes = _envelopes(cutout, phase_x, phase_y)
+    # Across a pixel the envelope is taken as a plane: its value, and its slopes along x and y.
+    planes = np.array([envelopes, *np.gradient(envelopes, axis=(2, 1))], dtype=np.float32)
+    planes *= (stretches**2)[:, None, None]  # every wavelength carries the same flux
     for u, v in [(0, 0), *cutout.frequencies[::every]]:
-        (x_mean, x_moment), (y_mean, y_moment) = (_over_pixel(f * stretches) for f in (u, v))
+        x_mean, x_moment = _over_pixel(u * stretches)
+        y_mean, y_moment = _over_pixel(v * stretches)
         weights = np.array([x_mean * y_mean, x_moment * y_mean, x_mean * y_moment])[..., None]
-        rows, columns = (a.astype(np.complex64) for a in (weights * np.exp(y * v), np.exp(x * u)))
-        yield ((parts * rows[..., None]).sum(axis=0) * columns[:, None]).sum(axis=0)
+        rows = (weights * np.exp(phase_y * v)).astype(np.complex64)
+        columns = np.exp(phase_x * u).astype(np.complex64)
+        by_wavelength = (planes * rows[..., None]).sum(axis=0) * columns[:, None]
+        yield by_wavelength.sum(axis=0)
 
 
 def _over_pixel(frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,40 +123,64 @@ def _over_pixel(frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _readings(windowed: np.ndarray, centres: np.ndarray, cutout: Cutout) -> np.ndarray:
     """Return the fringes' real and imaginary parts, the flux, and its spread: (n_frames, 2n + 2).
 
-    The last tells the star's own light from an error in the background.
+    The spread is the flux weighted by r². It tells the star's own light from an error in the
+    background.
     """
     fringes = fourier.transform(windowed, cutout.frequencies, [cutout.size // 2] * 2)
     fringes *= np.exp(2j * np.pi * centres @ cutout.frequencies.T)
     x2, y2 = ((cutout.steps - centres.T[..., None]) / cutout.radius_pixels) ** 2
-    columns, rows = (windowed.sum(axis=axis, dtype=float) for axis in (1, 2))
-    spread = (columns * x2).sum(axis=1) + (rows * y2).sum(axis=1)
-    return np.column_stack([fringes.real, fringes.imag, rows.sum(axis=1), spread])
+    column_sums = windowed.sum(axis=1, dtype=float)
+    row_sums = windowed.sum(axis=2, dtype=float)
+    flux = row_sums.sum(axis=1)
+    spread = (column_sums * x2).sum(axis=1) + (row_sums * y2).sum(axis=1)
+    return np.column_stack([fringes.real, fringes.imag, flux, spread])
 
 
 def _response(cutout: Cutout, centre: np.ndarray) -> np.ndarray:
-    """Return the matrix from the amounts of the patterns, and of background, to the readings."""
+    """Return the square matrix that takes the amounts of the patterns to the readings.
+
+    The amounts are the fringes' real parts, their imaginary parts, the holes' own light, and a flat
+    background.
+    """
     window = cutout.windows(centre[None])[0]
-    both = np.array([centre, centre])
-    holes, *fringes = (
-        _readings(np.array([pattern.real, -pattern.imag]) * window, both, cutout)
-        for pattern in _patterns(cutout, centre)
-    )
-    flat = _readings(window[None], centre[None], cutout)[0]
-    return np.column_stack([*np.concatenate(np.swapaxes(fringes, 0, 1)), holes[0], flat])
+    centres = np.array([centre, centre])
+    real_parts = []
+    imaginary_parts = []
+    for pattern in _patterns(cutout, centre):
+        # A fringe of complex amount a adds Re(a·pattern) to the image.
+        images = np.array([pattern.real, -pattern.imag]) * window
+        of_real, of_imaginary = _readings(images, centres, cutout)
+        real_parts.append(of_real)
+        imaginary_parts.append(of_imaginary)
+    holes = real_parts[0]
+    background = _readings(window[None], centre[None], cutout)[0]
+    return np.column_stack([*real_parts[1:], *imaginary_parts[1:], holes, background])
 
 
 @dataclass(frozen=True, eq=False)
 class Unmixer:
-    """The responses of a cutout: one, or nine for the star's places within a pixel."""
+    """The linear system that separates a mask's fringes.
+
+    Attributes
+    ----------
+    cutout : Cutout
+        The mask, its sampling and its window.
+    responses : ndarray, shape (1 or 9, 2·n_baselines + 2, 2·n_baselines + 2)
+        The matrix from the amounts of the patterns to what the transform reads. With aliasing it
+        depends on the star's position within a pixel, and there is one for each of 3×3 positions.
+    """
 
     cutout: Cutout
     responses: np.ndarray
 
     def _inverse(self, centre: np.ndarray) -> np.ndarray:
+        """Return the matrix from the readings to the amounts, for a star at this centre."""
         if len(self.responses) == 1:
             return self._only_inverse
-        x, y = (1 + 2 * np.cos(2 * np.pi * (centre[:, None] - _THIRDS))) / 3
-        return np.linalg.inv(np.tensordot(np.outer(y, x).ravel(), self.responses, 1))
+        # Interpolate between the three positions along each axis, by a constant and a sinusoid.
+        x_weights, y_weights = (1 + 2 * np.cos(2 * np.pi * (centre[:, None] - _THIRDS))) / 3
+        weights = np.outer(y_weights, x_weights).ravel()
+        return np.linalg.inv(np.tensordot(weights, self.responses, 1))
 
     @cached_property
     def _only_inverse(self) -> np.ndarray:
@@ -126,9 +189,12 @@ class Unmixer:
     def fringes(self, windowed: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """Return each frame's flux, and then its separated fringes about its centre."""
         readings = _readings(windowed, centres, self.cutout)
-        amounts = np.array([self._inverse(c) @ r for c, r in zip(centres, readings, strict=True)])
+        amounts = np.empty_like(readings)
+        for frame, centre in enumerate(centres):
+            amounts[frame] = self._inverse(centre) @ readings[frame]
         real, imaginary = np.split(amounts[:, :-2], 2, axis=1)
-        return np.column_stack([readings[:, -2], real + 1j * imaginary])
+        flux = readings[:, -2]
+        return np.column_stack([flux, real + 1j * imaginary])
 
     def phase_covariance(
         self, centre: np.ndarray, image: np.ndarray, variance: np.ndarray
@@ -137,60 +203,74 @@ class Unmixer:
         cutout = self.cutout
         fringes = self.fringes(image[None], centre[None])[0, 1:]
         real, imaginary = np.split(self._inverse(centre)[:-2], 2)
-        slopes = ((real + 1j * imaginary) / fringes[:, None]).imag
+        # A small change δV of a fringe changes its phase by Im(δV / V).
+        phase_per_reading = ((real + 1j * imaginary) / fringes[:, None]).imag
+
         x = cutout.steps - centre[0]
-        covariance = np.zeros((len(fringes),) * 2)
-        for y, row in zip(cutout.steps - centre[1], np.maximum(variance, 0), strict=True):
-            angles = 2 * np.pi * cutout.frequencies @ [x, np.full_like(x, y)]
+        covariance = np.zeros((len(fringes), len(fringes)))
+        # One row of pixels at a time, to save memory.
+        for y, row_variance in zip(cutout.steps - centre[1], np.maximum(variance, 0), strict=True):
+            angles_rad = 2 * np.pi * cutout.frequencies @ [x, np.full_like(x, y)]
             spread = (x**2 + y**2) / cutout.radius_pixels**2
-            by_pixel = slopes @ np.vstack([np.cos(angles), -np.sin(angles), 1 + 0 * x, spread])
-            covariance += by_pixel * row @ by_pixel.T
+            reading_per_pixel = np.vstack(
+                [np.cos(angles_rad), -np.sin(angles_rad), np.ones_like(x), spread]
+            )
+            phase_per_pixel = phase_per_reading @ reading_per_pixel
+            covariance += (phase_per_pixel * row_variance) @ phase_per_pixel.T
         return covariance
 
     @cached_property
-    def dimming(self) -> tuple[float, float]:
-        """As `Cutout.dimming`, from each fringe's own pattern alone."""
+    def attenuation(self) -> tuple[float, float]:
+        """As `Cutout.attenuation`, from each fringe's own pattern alone."""
         cutout = self.cutout
-        every = len(cutout.frequencies) // 12 + 1
-        window = cutout.windows(np.zeros((1, 2)))[0]
-        left = []
+        every = len(cutout.frequencies) // 12 + 1  # a dozen baselines are enough
+        window = cutout.centred_window()
+        amplitudes = []
         for shift in cutout.trial_shifts:
-            _, *patterns = _patterns(cutout, shift, every)
-            turns = cutout.frequencies[::every, :, None] * (cutout.steps - shift[:, None])
-            x, y = np.exp(-2j * np.pi * turns).swapaxes(0, 1)
-            left.append(np.einsum("by,byx,bx->", y, patterns * window, x).real)
-        return fitted_dimming(cutout, np.array(left))
+            _holes, *patterns = _patterns(cutout, shift, every)
+            cycles = cutout.frequencies[::every, :, None] * (cutout.steps - shift[:, None])
+            along_x, along_y = np.exp(-2j * np.pi * cycles).swapaxes(0, 1)
+            amplitudes.append(np.einsum("by,byx,bx->", along_y, patterns * window, along_x).real)
+        return fit_attenuation(cutout, np.array(amplitudes))
 
 
 @lru_cache(maxsize=4)
 def choose_unmixer(cutout: Cutout) -> Unmixer | None:
     """Return a mask's unmixer, or None if its fringes are apart already or cannot be separated."""
-    folded = is_folded(cutout)
-    if not (folded or is_tight(cutout)):
+    if is_aliased(cutout):
+        positions = _THIRDS
+    elif is_tight(cutout):
+        positions = np.zeros(1)
+    else:
         return None
-    places = _THIRDS if folded else _THIRDS[:1]
-    responses = np.array([_response(cutout, np.array([x, y])) for y in places for x in places])
-    own = np.abs(np.diagonal(responses.mean(axis=0)))[:-2, None]
+    centres = [np.array([x, y]) for y in positions for x in positions]
+    responses = np.array([_response(cutout, centre) for centre in centres])
     try:
-        gain = np.linalg.norm(np.linalg.inv(responses)[:, :-2, :-2] * own, axis=-1).max()
+        inverses = np.linalg.inv(responses)
     except np.linalg.LinAlgError:
         return None
-    return Unmixer(cutout, responses) if gain < _MOST_NOISE_GAIN else None
+    # The noise of each separated fringe, over what it would be with no crosstalk.
+    own_response = np.abs(np.diagonal(responses.mean(axis=0)))[:-2, None]
+    noise_gain = np.linalg.norm(inverses[:, :-2, :-2] * own_response, axis=-1).max()
+    return Unmixer(cutout, responses) if noise_gain < _MOST_NOISE_GAIN else None
 
 
 @lru_cache(maxsize=4)
-def unfolded_modes(cutout: Cutout) -> np.ndarray | None:
+def unaliased_modes(cutout: Cutout) -> np.ndarray | None:
     """Return the combinations of a full pupil's kernel phases that use no aliased baseline.
 
-    None if no baseline is aliased, or if that would leave next to nothing.
+    The shape is (n_modes, n_kernel). The result is None for a mask, if no baseline is aliased, or
+    if next to nothing would be left.
     """
     pupil = cutout.pupil
     if pupil.n_holes or not pupil.telescope:
         return None
     finest = pupil.telescope.diameter_m * cutout.cycles_per_m * _stretches(cutout).max()
-    own = np.abs(cutout.frequencies)
-    is_aliased = np.hypot(1 - own.max(axis=1), own.min(axis=1)) < finest
-    if not is_aliased.any() or is_aliased.all():
+    # The pixels repeat the pupil's disc of frequencies at every whole cycle. A baseline is aliased
+    # if it lies within the nearest copy.
+    frequencies = np.abs(cutout.frequencies)
+    aliased = np.hypot(1 - frequencies.max(axis=1), frequencies.min(axis=1)) < finest
+    if not aliased.any() or aliased.all():
         return None
-    modes = linalg.null_space(pupil.kernel[:, is_aliased].T, rcond=1e-8).T
+    modes = linalg.null_space(pupil.kernel[:, aliased].T, rcond=1e-8).T
     return modes if len(modes) >= _FEWEST_MODES else None

@@ -14,10 +14,13 @@ from kpwidgets.base.errors import InputError, counted
 from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.result import Result, plain
 from kpwidgets.base.sky import wrap_rad
+from kpwidgets.extraction.outliers import count_reasons
 from kpwidgets.phases.blocks import Snapshot
 
 # In the `setup` of phases from other programs: a fingerprint of the geometry they were matched to.
 MATCHED_TO = "phases matched to"
+# Two wavelengths, scales or sizes count as the same within this share. It is a rule of thumb.
+SAME_QUANTITY = 0.005
 _QUANTITY = r"\d+(\.\d+)? (µm|mas|pixels)"
 
 
@@ -27,26 +30,46 @@ class ImageSet(Result):
 
     Attributes
     ----------
-    name, star, role : str
+    name, star : str
+        The names of the set, such as its file's, and of the star.
+    role : {"target", "calibrator"}
+        What the set is used for in a calibration.
     values_rad : ndarray, shape (n_frames, n_observables)
-        Unwrapped about their mean, so that +179° and −179° average to 180°.
-    uv_m, wavelength_um, bandwidth_um, operator, wraps, projection, dimming
-        As for a `Snapshot`. The baselines are on the sky, at this set's own angle.
-    noise : function, optional
-        Returns one frame's covariance after `projection`: from the pixels' noise, or as stated.
-    setup : dict
+        The phases, unwrapped about their mean, so that +179° and −179° average to 180°.
+    uv_m : ndarray, shape (n_uv, 2)
+        The baselines on the sky, east and north, at this set's own angle.
+    wavelength_um, bandwidth_um : ndarray, shape (n_uv,)
+        The channel of each baseline. A width of 0 means no smearing.
+    operator : ndarray, shape (n_observables, n_uv)
+        The matrix from Fourier phases to the observables: the paper's T or K.
+    wraps : bool
+        True for closure phases, whose differences wrap at ±π.
+    projection : ndarray, shape (n_kernel_phases, n_observables)
+        Orthonormal rows that pick the independent combinations of the observables.
+    noise : callable or None
+        Returns one frame's covariance after `projection`, in rad²: from the pixels' noise, or as a
+        file states it.
+    dimming : (float, float)
+        The window's attenuation, (a, b): it weakens a source r mas away by exp(−a·r² − b·r⁴).
+    setup : dict of str
         What all the sets of one calibration must have in common, in words. A quantity may
         differ by 0.5%.
-    pa_deg, mjd, airmass, ra_deg, dec_deg : float
-        NaN when unknown.
+    pa_deg : float
+        The position angle of the detector's +y, or NaN when unknown.
+    mjd, airmass, ra_deg, dec_deg : float
+        When and where the star was observed. Each is NaN when unknown.
     rejected : tuple of (int, str)
-        The frames left out, each with its reason.
+        The index of each frame that was left out, with the reason.
     n_repaired : float
-        Bad pixels in a frame, on average.
-    pictures : ndarray, shape (n, size, size), optional
+        The mean number of bad pixels in a frame, within the window.
+    pictures : ndarray, shape (n, size, size), or None
         A few of the cleaned frames, each with a peak of 1.
+    simulated : bool
+        Whether the frames were simulated.
+    notes : tuple of str
+        The warnings about this set.
     position : int
-        Its place among the files, which stands in for an unknown time.
+        The set's index among the files, which stands in for an unknown time.
     """
 
     name: str
@@ -92,56 +115,100 @@ class ImageSet(Result):
 
     @cached_property
     def mean_rad(self) -> np.ndarray:
-        """The observables, averaged over the frames."""
-        mean_rad = self.values_rad.mean(axis=0)
-        return wrap_rad(mean_rad) if self.wraps else mean_rad
+        """The observables, averaged over the frames, shape (n_observables,)."""
+        return self._wrapped(self.values_rad.mean(axis=0))
 
     @cached_property
     def scatter_rad(self) -> np.ndarray:
-        """Each frame's departure from the mean, after `projection`."""
+        """Each frame's departure from the mean, projected: shape (n_frames, n_kernel_phases)."""
         return (self.values_rad - self.values_rad.mean(axis=0)) @ self.projection.T
 
     @cached_property
     def stated_rad2(self) -> np.ndarray | None:
-        """What `noise` returns, or None."""
+        """One frame's covariance from `noise`, or None: (n_kernel_phases, n_kernel_phases)."""
         return self.noise() if self.noise else None
 
+    def _wrapped(self, values_rad: np.ndarray) -> np.ndarray:
+        """Bring closure phases within ±π. Kernel phases stay as they are."""
+        return wrap_rad(values_rad) if self.wraps else values_rad
+
     def independent(self, values_rad: np.ndarray) -> np.ndarray:
-        """Return the independent combinations of a difference of observables."""
-        return (wrap_rad(values_rad) if self.wraps else values_rad) @ self.projection.T
+        """Return the independent combinations of a difference of observables.
+
+        Parameters
+        ----------
+        values_rad : ndarray, shape (..., n_observables)
+            The difference, such as that of two sets' means. Closure phases are wrapped first.
+
+        Returns
+        -------
+        ndarray, shape (..., n_kernel_phases)
+            The combinations, in radians.
+        """
+        return self._wrapped(values_rad) @ self.projection.T
 
     def snapshot(
         self, values_rad: np.ndarray, projection: np.ndarray, covariance_rad2: np.ndarray
     ) -> Snapshot:
-        """Return calibrated values with this set's baselines, name and time."""
+        """Return calibrated values with this set's baselines, name and time.
+
+        Parameters
+        ----------
+        values_rad : ndarray, shape (n_observables,)
+            The calibrated observables.
+        projection : ndarray, shape (n_data, n_observables)
+            Orthonormal rows that pick the combinations which the calibration keeps.
+        covariance_rad2 : ndarray, shape (n_data, n_data)
+            The covariance of those combinations.
+
+        Returns
+        -------
+        Snapshot
+            One part of a `KernelPhases`.
+        """
         return Snapshot(
-            self.uv_m,
-            self.wavelength_um,
-            self.bandwidth_um,
-            self.operator,
-            wrap_rad(values_rad) if self.wraps else values_rad,
-            self.wraps,
-            projection,
-            covariance_rad2,
-            self.name,
-            self.mjd,
-            self.dimming,
+            uv_m=self.uv_m,
+            wavelength_um=self.wavelength_um,
+            bandwidth_um=self.bandwidth_um,
+            operator=self.operator,
+            values_rad=self._wrapped(values_rad),
+            wraps=self.wraps,
+            projection=projection,
+            covariance_rad2=covariance_rad2,
+            epoch=self.name,
+            mjd=self.mjd,
+            dimming=self.dimming,
         )
 
     def summary(self) -> str:
-        reasons = Counter(reason for _, reason in self.rejected)
-        rejected = ", ".join(f"{count} {reason}" for reason, count in reasons.items())
-        return (
-            f"{self.name}: {self.role} {self.star}".rstrip()
-            + f"{' (simulated)' * self.simulated}, {counted(self.n_frames, 'frame')}"
-            + f" of {self.n_kernel_phases} kernel phases."
-            + (f" Rejected: {rejected}." if rejected else "")
-        )
+        """Describe the set in one line.
+
+        Returns
+        -------
+        str
+            Its name, role and star, its numbers of frames and phases, and what was rejected.
+        """
+        text = f"{self.name}: {self.role} {self.star}".rstrip()
+        if self.simulated:
+            text += " (simulated)"
+        text += f", {counted(self.n_frames, 'frame')} of {self.n_kernel_phases} kernel phases."
+        if self.rejected:
+            text += f" Rejected: {count_reasons(self.rejected)}."
+        return text
 
     def to_dict(self) -> dict[str, Any]:
-        names = "name star role n_frames n_kernel_phases pa_deg mjd airmass rejected n_repaired"
-        names += " setup simulated notes"
-        return plain({name: getattr(self, name) for name in names.split()})
+        """Describe the set in plain values, ready for JSON.
+
+        Returns
+        -------
+        dict
+            Its names, counts, angle, time, rejected frames, setup and notes, but not its phases.
+        """
+        names = (
+            *("name", "star", "role", "n_frames", "n_kernel_phases", "pa_deg", "mjd", "airmass"),
+            *("rejected", "n_repaired", "setup", "simulated", "notes"),
+        )
+        return plain({name: getattr(self, name) for name in names})
 
     def _columns(self) -> dict[str, Any]:
         return {
@@ -151,7 +218,27 @@ class ImageSet(Result):
 
 
 class ImageSets(Result, tuple[ImageSet, ...]):
-    """A tuple of `ImageSet` that shows as a table. Join two with ``+``."""
+    """A tuple of `ImageSet` that shows as a table. Join two with ``+``.
+
+    `extract` returns one, and `calibrate` takes it.
+
+    Parameters
+    ----------
+    iterable : iterable of ImageSet, optional
+        The sets, as for any tuple.
+
+    Examples
+    --------
+    Extract a simulated target and its calibrator separately, and join them.
+
+    >>> import kpwidgets as kp
+    >>> frames = kp.simulate_night(
+    ...     "niriss", n_target_sets=1, n_calibrator_sets=1, progress=False
+    ... )
+    >>> sets = kp.extract(frames[0], progress=False) + kp.extract(frames[1], progress=False)
+    >>> sorted(each.role for each in sets)
+    ['calibrator', 'target']
+    """
 
     _recipe: Recipe | None = None
 
@@ -160,65 +247,93 @@ class ImageSets(Result, tuple[ImageSet, ...]):
 
     @property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
-        """Each doubt once, with the sets that it applies to."""
-        names: dict[str, list[str]] = {}
+        """Each warning once, with the sets that it applies to."""
+        names_by_note: dict[str, list[str]] = {}
         for each in self:
             for note in each.notes:
-                names.setdefault(note, []).append(each.name)
-        return tuple(
-            f"{sets[0]}{f' and {len(sets) - 1} more' * (len(sets) > 1)}: {note}"
-            for note, sets in names.items()
-        )
+                names_by_note.setdefault(note, []).append(each.name)
+        notes = []
+        for note, (first, *others) in names_by_note.items():
+            label = f"{first} and {len(others)} more" if others else first
+            notes.append(f"{label}: {note}")
+        return tuple(notes)
 
     def summary(self) -> str:
+        """Describe the sets in one line.
+
+        Returns
+        -------
+        str
+            The numbers of target and calibrator sets, and of frames kept and rejected.
+        """
         n_targets = sum(each.role == "target" for each in self)
-        return (
-            f"{n_targets} target and {counted(len(self) - n_targets, 'calibrator set')}"
-            f"{' (simulated)' * any(each.simulated for each in self)}: "
-            f"{counted(sum(each.n_frames for each in self), 'frame')} kept, "
-            f"{sum(len(each.rejected) for each in self)} rejected."
-        )
+        n_kept = sum(each.n_frames for each in self)
+        n_rejected = sum(len(each.rejected) for each in self)
+        label = f"{n_targets} target and {counted(len(self) - n_targets, 'calibrator set')}"
+        if any(each.simulated for each in self):
+            label += " (simulated)"
+        return f"{label}: {counted(n_kept, 'frame')} kept, {n_rejected} rejected."
 
     def to_dict(self) -> dict[str, Any]:
+        """Describe the sets in plain values, ready for JSON.
+
+        Returns
+        -------
+        dict
+            Under "sets", the `ImageSet.to_dict` of each, and under "notes", the warnings.
+        """
         return {"sets": [each.to_dict() for each in self], "notes": list(self.notes)}
 
     def _columns(self) -> dict[str, Any]:
-        names = ("name", "star", "role", "mjd", "pa_deg", "n_frames")
-        return {name: [getattr(each, name) for each in self] for name in names} | {
-            "n_rejected": [len(each.rejected) for each in self],
-            "n_repaired": [each.n_repaired for each in self],
-        }
+        columns = {}
+        for name in ("name", "star", "role", "mjd", "pa_deg", "n_frames"):
+            columns[name] = [getattr(each, name) for each in self]
+        columns["n_rejected"] = [len(each.rejected) for each in self]
+        columns["n_repaired"] = [each.n_repaired for each in self]
+        return columns
 
 
 def check_alike(sets: Iterable[ImageSet]) -> None:
-    """Refuse sets that cannot calibrate one another, naming the one that differs from most."""
+    """Refuse sets that cannot calibrate one another.
+
+    Parameters
+    ----------
+    sets : iterable of ImageSet
+        The sets, which are compared by their `setup`.
+
+    Raises
+    ------
+    InputError
+        If they differ. The message names a set that differs from most.
+    """
     listed = list(sets)
-
-    def agree(first: str, second: str) -> bool:
-        if not (re.fullmatch(_QUANTITY, first) and re.fullmatch(_QUANTITY, second)):
-            return first == second
-        return math.isclose(float(first.split()[0]), float(second.split()[0]), rel_tol=0.005)
-
-    origins = {each.setup.get(MATCHED_TO): each.name for each in listed}
-    if len(origins) > 1:
-        first, second = list(origins.values())[:2]
+    names_by_origin = {each.setup.get(MATCHED_TO): each.name for each in listed}
+    if len(names_by_origin) > 1:
+        first, second = list(names_by_origin.values())[:2]
         raise InputError(
             f"{second}: Its phases were not matched to those of {first}. Give all the files in one "
             "call of kp.extract, and either frames or extracted phases for all."
         )
     for what in dict.fromkeys(key for each in listed for key in each.setup):
         known = [each for each in listed if what in each.setup]
-        usual = Counter(each.setup[what] for each in known).most_common(1)[0][0]
+        usual, _ = Counter(each.setup[what] for each in known).most_common(1)[0]
         for each in known:
-            if not agree(each.setup[what], usual):
-                other = next(s.name for s in known if s.setup[what] == usual)
+            if not _agree(each.setup[what], usual):
+                usual_name = next(other.name for other in known if other.setup[what] == usual)
                 raise InputError(
-                    f"{each.name}: Its {what} is {each.setup[what]}, but that of {other} is "
+                    f"{each.name}: Its {what} is {each.setup[what]}, but that of {usual_name} is "
                     f"{usual}. Reduce the files of each {what} apart."
                 )
 
 
+def _agree(first: str, second: str) -> bool:
+    """Compare two entries of a setup: quantities within a tolerance, and other text exactly."""
+    if not (re.fullmatch(_QUANTITY, first) and re.fullmatch(_QUANTITY, second)):
+        return first == second
+    return math.isclose(float(first.split()[0]), float(second.split()[0]), rel_tol=SAME_QUANTITY)
+
+
 def unwrap_about_mean(phases_rad: np.ndarray) -> np.ndarray:
-    """Add whole turns to each frame's phases, (n_frames, n), to bring them near their mean."""
+    """Add multiples of 2π to each frame's phases, (n_frames, n), to bring them near their mean."""
     mean_rad = np.arctan2(np.sin(phases_rad).sum(axis=0), np.cos(phases_rad).sum(axis=0))
     return mean_rad + wrap_rad(phases_rad - mean_rad)

@@ -1,6 +1,9 @@
-"""Phases that another program extracted, brought to common observables as image sets."""
+"""Phases that another program extracted, and how their baselines are matched to one another's.
 
-import hashlib
+Each file lists its triangles or baselines in its own order, at its own sky angle. Here all are put
+on the baselines of one of them, the reference. `common_observables.py` then makes image sets.
+"""
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,20 +12,23 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.sky import wrap_rad
-from kpwidgets.core.kernel import independent_projection
-from kpwidgets.extraction.image_set import MATCHED_TO, ImageSet, unwrap_about_mean
-from kpwidgets.extraction.match_geometry import (
-    Match,
-    express,
-    match_stations,
-    match_triangles,
-    match_uv,
-)
-from kpwidgets.phases.blocks import block_diagonal
+from kpwidgets.extraction.image_set import SAME_QUANTITY, unwrap_about_mean
+from kpwidgets.extraction.match_geometry import Match, match_stations, match_triangles, match_uv
+from kpwidgets.extraction.outliers import FEWEST_FRAMES, OUTLYING_PHASES, has_outlying_phases
 
+# The most phases in one frame, over all channels. A calibration holds their full covariance.
 MAX_OBSERVABLES = 3000
-_SAME_PUPIL = 5e-3  # of the longest baseline
+
+# The rest are rules of thumb.
+# Two files have the same mask, or the same model of a pupil, if their baselines agree within this
+# share of the longest.
+_SAME_MASK = 5e-3
+_SAME_MODEL = 1e-4
+# A longer baseline than this belongs to an interferometer, not to one telescope's pupil.
 _LARGEST_PUPIL_M = 40.0
+# Of the rotations that fit a symmetric mask, one is chosen if its phases agree this many times
+# better than the next one's, or else if it is smaller than this angle.
+_CLEARLY_BETTER = 2
 _SAME_SKY_ANGLE_DEG = 2.0
 
 
@@ -30,20 +36,29 @@ _SAME_SKY_ANGLE_DEG = 2.0
 class ImportedPhases:
     """The frames of one star at one sky angle, in its file's own order and with its own gaps.
 
-    Attributes
+    Parameters
     ----------
+    name : str
+        The name of the set.
     values_rad : ndarray, shape (n_frames, n_channels, n)
-        NaN where unusable.
+        The n closure or kernel phases of each frame and channel. NaN where unusable.
     stated_rad2 : ndarray, shape (n_channels, n, n) or (n_channels * n, n_channels * n), or None
         The covariance that the file states for one frame: of each channel, or of all together.
-    uv_m, operator : ndarray
-        The baselines on the sky, and what takes their phases to the n observables.
-    shape_m : ndarray
-        What stays the same from star to star, but for a turn: the sides AB and BC of each
-        triangle, (n, 2, 2), or for kernel phases the baselines on the detector, (n_uv, 2).
-    stations : ndarray, shape (n, 3), or None
-    about : dict
-        Further fields of the `ImageSet`.
+    wavelength_um, bandwidth_um : ndarray, shape (n_channels,)
+        The centre and the width of each channel.
+    uv_m : ndarray, shape (n_uv, 2)
+        The baselines on the sky, east and north.
+    operator : ndarray, shape (n, n_uv)
+        The matrix from their Fourier phases to the observables.
+    shape_m : ndarray, shape (n, 2, 2) or (n_uv, 2)
+        What stays the same from star to star, but for a rotation: the sides AB and BC of each
+        triangle or, for kernel phases, the baselines on the detector.
+    stations : ndarray of int, shape (n, 3), optional
+        The station numbers of each triangle.
+    notes : tuple of str, optional
+        Warnings about the set.
+    about : dict, optional
+        Further fields of the `ImageSet`, such as its star and its role.
     """
 
     name: str
@@ -65,7 +80,7 @@ class ImportedPhases:
 
     @property
     def usable(self) -> np.ndarray:
-        """Which observables of each channel any frame has."""
+        """Which observables any frame has, shape (n_channels, n)."""
         return np.asarray(np.isfinite(self.values_rad).any(axis=0))
 
     def noting(self, *notes: str) -> "ImportedPhases":
@@ -73,235 +88,190 @@ class ImportedPhases:
         return replace(self, notes=(*self.notes, *notes))
 
 
-def _whole_frames(run: ImportedPhases) -> ImportedPhases:
-    """Leave out what most frames lack, then the frames that lack more or lie far out."""
-    finite = np.isfinite(run.values_rad)
-    counts = finite.sum(axis=0)
-    usable = counts > counts.max() / 2
-    if finite[:, usable].all(axis=1).sum() < counts.max() / 2:  # gaps in most frames
-        usable = counts == counts.max()
-    verdicts = np.where(finite[:, usable].all(axis=1), "", "with missing phases").astype(object)
-    whole = np.flatnonzero(verdicts == "")
-    if not len(whole) or not usable.any():
-        raise InputError(f"{run.name}: No frame has all of its phases. Leave this file out.")
-    if len(whole) >= 4:
-        values_rad = run.values_rad[whole][:, usable]
-        values_rad = unwrap_about_mean(values_rad) if run.wraps else values_rad
-        squares = (values_rad - np.median(values_rad, axis=0)) ** 2
-        miss = np.mean(squares / (np.median(squares, axis=0) + np.median(squares) + 1e-18), axis=1)
-        logs = np.log(miss + 1e-300) - np.log(np.median(miss) + 1e-300)
-        limit = max(5 * 1.48 * np.median(np.abs(logs)), np.log(4 + 100 / usable.sum()))
-        verdicts[whole[logs > limit]] = "with outlying phases"
-    rejected = tuple((int(k), verdicts[k]) for k in np.flatnonzero(verdicts != ""))
-    notes = [f"{len(rejected)} of {len(verdicts)} frames were rejected."] * bool(rejected)
-    values_rad = np.where(usable, run.values_rad[verdicts == ""], np.nan)
-    about = run.about | {"rejected": rejected}
-    return replace(run, values_rad=values_rad, about=about).noting(*notes)
+def keep_good_frames(phases: ImportedPhases) -> ImportedPhases:
+    """Leave out the phases that most frames lack, then the frames with other gaps, and outliers."""
+    finite = np.isfinite(phases.values_rad)
+    n_frames_with = finite.sum(axis=0)
+    most = n_frames_with.max()
+    usable = n_frames_with > most / 2
+    if finite[:, usable].all(axis=1).sum() < most / 2:
+        # That would lose most frames, so give up more phases instead.
+        usable = n_frames_with == most
+    is_complete = finite[:, usable].all(axis=1)
+    if not is_complete.any() or not usable.any():
+        raise InputError(f"{phases.name}: No frame has all of its phases. Leave this file out.")
+
+    reasons = np.where(is_complete, "", "with missing phases").astype(object)
+    complete = np.flatnonzero(is_complete)
+    if len(complete) >= FEWEST_FRAMES:
+        values_rad = phases.values_rad[complete][:, usable]
+        if phases.wraps:
+            values_rad = unwrap_about_mean(values_rad)
+        reasons[complete[has_outlying_phases(values_rad, imported=True)]] = OUTLYING_PHASES
+
+    kept = reasons == ""
+    rejected = tuple((int(frame), reasons[frame]) for frame in np.flatnonzero(~kept))
+    if rejected:
+        phases = phases.noting(f"{len(rejected)} of {len(reasons)} frames were rejected.")
+    return replace(
+        phases,
+        values_rad=np.where(usable, phases.values_rad[kept], np.nan),
+        about=phases.about | {"rejected": rejected},
+    )
 
 
-def _choose(
-    first: ImportedPhases, run: ImportedPhases, options: list[Match]
+def match_to_reference(
+    reference: ImportedPhases, all_phases: Sequence[ImportedPhases]
+) -> list[ImportedPhases]:
+    """Put every set on the reference's baselines.
+
+    Parameters
+    ----------
+    reference : ImportedPhases
+        The set whose order of baselines the others take.
+    all_phases : sequence of ImportedPhases
+        The sets to match, which may include the reference.
+
+    Returns
+    -------
+    list of ImportedPhases
+        The sets, with `uv_m` and the columns of `operator` in the reference's order. Each keeps its
+        own sky angle and its own order of observables.
+
+    Raises
+    ------
+    InputError
+        If a set has another pupil, other channels, or the other kind of phases.
+    """
+    for phases in all_phases:
+        _check_comparable(reference, phases)
+    if reference.usable.size > MAX_OBSERVABLES:
+        raise InputError(
+            f"{reference.name}: It has {reference.usable.size:,} phases an epoch, and the limit "
+            f"for a calibration is {MAX_OBSERVABLES:,}. Bin its channels, or save fewer to a file."
+        )
+    if not reference.wraps:
+        return [_match_kernel_phases(reference, phases) for phases in all_phases]
+    sides_m = _three_sides_m(reference).reshape(-1, 2)
+    sides = match_uv(reference.uv_m, sides_m, _SAME_MASK, turning=False)[0]
+    return [_match_closure_phases(reference, phases, sides) for phases in all_phases]
+
+
+def _check_comparable(reference: ImportedPhases, phases: ImportedPhases) -> None:
+    """Refuse a set that has another kind of phases than the reference, or other channels."""
+    if phases.wraps != reference.wraps:
+        raise InputError(
+            f"{phases.name}: Of it and {reference.name}, one holds closure phases and the other "
+            "kernel phases. Extract target and calibrators with the same program."
+        )
+    own_um = phases.wavelength_um
+    wanted_um = reference.wavelength_um
+    same_count = own_um.shape == wanted_um.shape
+    if not (same_count and np.allclose(own_um, wanted_um, rtol=SAME_QUANTITY, atol=0)):
+        raise InputError(
+            f"{phases.name}: It is at {_describe_channels(own_um)}, but {reference.name} is at "
+            f"{_describe_channels(wanted_um)}. Reduce each filter apart. Of several in one file, "
+            "choose with kp.extract(instrument=)."
+        )
+
+
+def _describe_channels(wavelength_um: np.ndarray) -> str:
+    if len(wavelength_um) == 1:
+        return f"{wavelength_um[0]:.4g} µm"
+    return f"{len(wavelength_um)} channels of {wavelength_um[0]:.4g}–{wavelength_um[-1]:.4g} µm"
+
+
+def _match_kernel_phases(reference: ImportedPhases, phases: ImportedPhases) -> ImportedPhases:
+    """Return a set of kernel phases on the reference's baselines."""
+    matches = match_uv(reference.shape_m, phases.shape_m, _SAME_MODEL, turning=False)
+    if not matches:
+        raise InputError(
+            f"{phases.name}: Its pupil model is not that of {reference.name}, so one cannot "
+            "calibrate the other. Extract both with one model."
+        )
+    if np.array_equal(reference.shape_m, phases.shape_m):
+        return phases
+    match = matches[0]
+    uv_m = np.zeros(reference.uv_m.shape)
+    uv_m[match.rows] = phases.uv_m * match.signs[:, None]
+    return replace(phases, uv_m=uv_m, operator=match.reorder(phases.operator, len(uv_m)))
+
+
+def _three_sides_m(phases: ImportedPhases) -> np.ndarray:
+    """Return the sides AB, BC and CA of each triangle, shape (n, 3, 2)."""
+    closing_side_m = -phases.shape_m.sum(axis=1, keepdims=True)
+    return np.concatenate([phases.shape_m, closing_side_m], axis=1)
+
+
+def _match_closure_phases(
+    reference: ImportedPhases, phases: ImportedPhases, sides: Match
+) -> ImportedPhases:
+    """Return a set of closure phases on the reference's baselines.
+
+    `sides` says which baseline each side of the reference's own triangles is.
+    """
+    matches = match_triangles(reference.shape_m, phases.shape_m, _SAME_MASK)
+    if not matches and np.abs(reference.uv_m).max() > _LARGEST_PUPIL_M:
+        # An interferometer's baselines also shorten as the sky rotates.
+        by_stations = match_stations(reference.stations, phases.stations)
+        if by_stations is not None:
+            matches = [by_stations]
+    if not matches:
+        raise InputError(
+            f"{phases.name}: Its triangles are not those of {reference.name} at any sky angle, so "
+            "one cannot calibrate the other. Give files of one mask, or of one set of stations."
+        )
+    match, notes = _choose_match(reference, phases, matches)
+
+    # Follow each side from its triangle to the reference's, and from there to a baseline.
+    found = match.rows >= 0
+    side_indices = match.side_indices()
+    baselines = sides.rows[side_indices]
+    signs = sides.signs[side_indices] * match.signs[:, None]
+    uv_m = np.zeros(reference.uv_m.shape)
+    uv_m[baselines[found]] = (_three_sides_m(phases) * signs[..., None])[found]
+    return replace(
+        phases.noting(*notes),
+        uv_m=uv_m,
+        operator=match.signs[:, None] * reference.operator[match.rows],
+        values_rad=np.where(found, phases.values_rad, np.nan),
+    )
+
+
+def _choose_match(
+    reference: ImportedPhases, phases: ImportedPhases, matches: list[Match]
 ) -> tuple[Match, list[str]]:
-    """Choose among the turns that bring a symmetric mask onto itself."""
-    if len(options) == 1:
-        return options[0], []
-    numbered = match_stations(first.stations, run.stations)
-    for known in ([] if numbered is None else [numbered.rows]) + [np.arange(len(run.shape_m))]:
-        if agreed := [m for m in options if np.all((m.rows == known) | (m.rows < 0))]:
-            return agreed[0], []
-    doubt = "The mask is symmetric, and neither station numbers nor the order of the rows say which"
-    doubt += f" of its holes is which in {first.name}."
+    """Choose among the rotations that bring a symmetric mask onto itself. Return any warning too.
 
-    def misfit(match: Match) -> float:
-        own, other = (np.exp(1j * each.values_rad).sum(axis=0) for each in (run, first))
-        apart_rad = wrap_rad(np.angle(own) * match.signs - np.angle(other)[:, match.rows])
+    The clues, in order, are the station numbers, the order of the rows, the phases, and the angle.
+    """
+    if len(matches) == 1:
+        return matches[0], []
+    expected_rows = [np.arange(len(phases.shape_m))]
+    by_stations = match_stations(reference.stations, phases.stations)
+    if by_stations is not None:
+        expected_rows.insert(0, by_stations.rows)
+    for rows in expected_rows:
+        for match in matches:
+            if np.all((match.rows == rows) | (match.rows < 0)):
+                return match, []
+
+    problem = (
+        "The mask is symmetric, and neither station numbers nor the order of the rows say which "
+        f"of its holes is which in {reference.name}."
+    )
+    own_rad = np.angle(np.exp(1j * phases.values_rad).sum(axis=0))
+    reference_rad = np.angle(np.exp(1j * reference.values_rad).sum(axis=0))
+
+    def misfit_rad2(match: Match) -> float:
+        apart_rad = wrap_rad(own_rad * match.signs - reference_rad[:, match.rows])
         apart_rad = apart_rad[np.isfinite(apart_rad) & (match.rows >= 0)]
         return float(np.mean(apart_rad**2)) if apart_rad.size else np.inf
 
-    best, second = sorted(options, key=misfit)[:2]
-    if 2 * misfit(best) < misfit(second):
-        return best, [f"{doubt} They were told apart by the instrument's own phases."]
-    nearest = min(options, key=lambda match: abs(match.rotation_deg))
-    if abs(nearest.rotation_deg) < _SAME_SKY_ANGLE_DEG:
-        return nearest, [f"{doubt} The two are taken to have the same sky angle."]
-    raise InputError(f"{run.name}: {doubt} Number the stations alike in STA_INDEX.")
-
-
-def _triangles_like(first: ImportedPhases, run: ImportedPhases, sides: Match) -> ImportedPhases:
-    """Return a run of closure phases on the baselines of `first`, whose sides are `sides`."""
-    options = match_triangles(first.shape_m, run.shape_m, _SAME_PUPIL)
-    if not options and np.abs(first.uv_m).max() > _LARGEST_PUPIL_M:
-        # An interferometer's baselines also shorten as the sky turns.
-        numbered = match_stations(first.stations, run.stations)
-        options = [] if numbered is None else [numbered]
-    if not options:
-        raise InputError(
-            f"{run.name}: Its triangles are not those of {first.name} at any sky angle, so one "
-            "cannot calibrate the other. Give files of one mask, or of one set of stations."
-        )
-    match, notes = _choose(first, run, options)
-    found, places = match.rows >= 0, match.side_places()
-    own_m = np.concatenate([run.shape_m, -run.shape_m.sum(axis=1, keepdims=True)], axis=1)
-    signs = sides.signs[places] * match.signs[:, None]
-    uv_m = np.zeros(first.uv_m.shape)
-    uv_m[sides.rows[places][found]] = (own_m * signs[..., None])[found]
-    operator = match.signs[:, None] * first.operator[match.rows]
-    values_rad = np.where(found, run.values_rad, np.nan)
-    return replace(run, uv_m=uv_m, operator=operator, values_rad=values_rad).noting(*notes)
-
-
-def _kernel_like(first: ImportedPhases, run: ImportedPhases) -> ImportedPhases:
-    options = match_uv(first.shape_m, run.shape_m, 1e-4, turning=False)
-    if not options:
-        raise InputError(
-            f"{run.name}: Its pupil model is not that of {first.name}, so one cannot calibrate the "
-            "other. Extract both with one model."
-        )
-    match, uv_m = options[0], np.zeros(first.uv_m.shape)
-    if np.array_equal(first.shape_m, run.shape_m):
-        return run
-    uv_m[match.rows] = run.uv_m * match.signs[:, None]
-    return replace(run, uv_m=uv_m, operator=match.reorder(run.operator, len(uv_m)))
-
-
-def _changes(wanted: np.ndarray, run: ImportedPhases) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each channel, return what takes a run's values to `wanted`, and which rows it gives."""
-    found: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
-    # Whole turns spoil the fractions of closure phases that would fill a gap.
-    may_fill = not run.wraps or not np.any(np.abs(wrap_rad(run.values_rad)) > np.pi / 3)
-    for usable in run.usable:
-        if usable.tobytes() in found:
-            continue
-        given = run.operator * usable[:, None]
-        if np.array_equal(wanted, given):
-            change, known = np.eye(len(given)), usable
-        else:
-            change, known = express(wanted, given)
-        if run.wraps:
-            same = np.trunc(wanted @ given.T / 3)
-            listed = same.any(axis=1)
-            change[listed], known = same[listed], listed | (known & may_fill)
-        found[usable.tobytes()] = change, known
-    return [found[usable.tobytes()] for usable in run.usable]
-
-
-def _check(first: ImportedPhases, run: ImportedPhases) -> None:
-    def channels(each: ImportedPhases) -> str:
-        low, high, count = *each.wavelength_um[[0, -1]], len(each.wavelength_um)
-        return f"{low:.4g} µm" if count == 1 else f"{count} channels of {low:.4g}–{high:.4g} µm"
-
-    if run.wraps != first.wraps:
-        raise InputError(
-            f"{run.name}: Of it and {first.name}, one holds closure phases and the other kernel "
-            "phases. Extract target and calibrators with the same program."
-        )
-    own, other = run.wavelength_um, first.wavelength_um
-    if own.shape != other.shape or not np.allclose(own, other, rtol=0.005, atol=0):
-        raise InputError(
-            f"{run.name}: It is at {channels(run)}, but {first.name} is at {channels(first)}. "
-            "Reduce each filter apart. Of several in one file, choose with kp.extract(instrument=)."
-        )
-
-
-def as_sets(runs: Sequence[ImportedPhases]) -> list[ImageSet]:
-    """Return the runs as sets with the observables that all of them have, all channels in one."""
-    runs = [_whole_frames(run) for run in runs]
-    first = max(runs, key=lambda run: len(run.operator))
-    for run in runs:
-        _check(first, run)
-    if first.usable.size > MAX_OBSERVABLES:
-        raise InputError(
-            f"{first.name}: It has {first.usable.size:,} phases an epoch, and the limit for a "
-            f"calibration is {MAX_OBSERVABLES:,}. Bin its channels, or save fewer to a file."
-        )
-    if first.wraps:
-        sides_m = np.concatenate([first.shape_m, -first.shape_m.sum(axis=1, keepdims=True)], axis=1)
-        sides = match_uv(first.uv_m, sides_m.reshape(-1, 2), _SAME_PUPIL, turning=False)[0]
-        runs = [_triangles_like(first, run, sides) for run in runs]
-    else:
-        runs = [_kernel_like(first, run) for run in runs]
-    changes = [_changes(first.operator, run) for run in runs]
-    known = np.array([[rows for _, rows in channels] for channels in changes])
-    common, poorest = np.asarray(known.all(axis=0)), runs[known.sum(axis=(1, 2)).argmin()]
-    if not first.operator[common.any(axis=0)].any():
-        raise InputError(
-            f"{poorest.name}: No phase is usable in it and in all the other sets. Leave it out, "
-            "or check that all were extracted with one kernel."
-        )
-    lost = (
-        f"{np.sum(~common)} of {common.size} phases are flagged or missing in some set, and are "
-        f"left out of all. {poorest.name} lacks the most."
-    )
-
-    channels = np.flatnonzero(common.any(axis=1))
-    operators = [first.operator[common[channel]] for channel in channels]
-    columns = [operator.any(axis=0) for operator in operators]
-    # The calibrations weigh all kernel phases alike, so the rows must be orthonormal.
-    bases = [np.eye(len(o)) if first.wraps else _orthonormalising(o) for o in operators]
-    operator = block_diagonal(
-        [basis @ o[:, used] for basis, o, used in zip(bases, operators, columns, strict=True)]
-    )
-    projection = np.eye(len(operator))
-    if first.wraps:
-        projection = block_diagonal([independent_projection(each) for each in operators])
-    geometry = hashlib.sha1(first.shape_m.tobytes()).hexdigest()[:12]
-    n_columns, sets = [used.sum() for used in columns], []
-    for run, change in zip(runs, changes, strict=True):
-        values_rad = np.nan_to_num(run.values_rad)
-        if run.wraps:
-            values_rad = unwrap_about_mean(values_rad)
-        steps = {
-            c: basis @ change[c][0][common[c]] for c, basis in zip(channels, bases, strict=True)
-        }
-        noise = None
-        if run.stated_rad2 is not None:
-            stated = np.nan_to_num(run.stated_rad2, posinf=0, neginf=0)
-            if stated.ndim == 3:
-                covariance = block_diagonal([s @ stated[c] @ s.T for c, s in steps.items()])
-            else:
-                kept = np.repeat(common.any(axis=1), values_rad.shape[2])
-                whole = block_diagonal(list(steps.values()))
-                covariance = whole @ stated[np.ix_(kept, kept)] @ whole.T
-            covariance, doubts = _full_rank(projection @ covariance @ projection.T, run)
-            noise, run = covariance.copy, run.noting(*doubts)
-        made = ImageSet(
-            name=run.name,
-            values_rad=np.hstack([values_rad[:, c] @ step.T for c, step in steps.items()]),
-            uv_m=np.concatenate([run.uv_m[used] for used in columns]),
-            wavelength_um=np.repeat(run.wavelength_um[channels], n_columns),
-            bandwidth_um=np.repeat(run.bandwidth_um[channels], n_columns),
-            operator=operator,
-            wraps=run.wraps,
-            projection=projection,
-            noise=noise,
-            setup={MATCHED_TO: geometry, "filter": f"{run.wavelength_um.mean():.4g} µm"},
-            notes=(*run.notes, *[lost] * (not common.all())),
-            **run.about,
-        )
-        sets.append(made)
-    return sets
-
-
-def _full_rank(covariance_rad2: np.ndarray, run: ImportedPhases) -> tuple[np.ndarray, list[str]]:
-    """Give the combinations for which a file states no error the median of the others'."""
-    if run.wraps and run.stated_rad2 is not None and run.stated_rad2.ndim == 3:
-        # Built from positive error bars.
-        return covariance_rad2, []
-    variances, modes = np.linalg.eigh(covariance_rad2)
-    if variances[-1] <= 0 or variances[0] < -1e-3 * variances[-1]:
-        raise InputError(f"{run.name}: Its covariance has negative variances. Export it again.")
-    stated = variances > 1e-7 * np.median(np.abs(np.diag(covariance_rad2)))
-    if stated.all():
-        return covariance_rad2, []
-    filled = np.where(stated, variances, np.median(variances[stated]))
-    doubt = "Its covariance gives some combinations no error. They get the median of the others."
-    return (modes * filled) @ modes.T, [doubt]
-
-
-def _orthonormalising(kernel: np.ndarray) -> np.ndarray:
-    """Return what makes a kernel's rows orthonormal: the identity if they are."""
-    if np.allclose(kernel @ kernel.T, np.eye(len(kernel)), atol=1e-5):
-        return np.eye(len(kernel))
-    left, singular, _ = np.linalg.svd(kernel, full_matrices=False)
-    kept = singular > 1e-6 * singular[0]
-    return (left[:, kept] / singular[kept]).T
+    best, second = sorted(matches, key=misfit_rad2)[:2]
+    if _CLEARLY_BETTER * misfit_rad2(best) < misfit_rad2(second):
+        return best, [f"{problem} They were told apart by the instrument's own phases."]
+    least_rotated = min(matches, key=lambda match: abs(match.rotation_deg))
+    if abs(least_rotated.rotation_deg) < _SAME_SKY_ANGLE_DEG:
+        return least_rotated, [f"{problem} The two are taken to have the same sky angle."]
+    raise InputError(f"{phases.name}: {problem} Number the stations alike in STA_INDEX.")

@@ -1,167 +1,55 @@
-"""`extract`: from files or frames to image sets, one at a time."""
+"""`extract`: from files or frames to image sets, one at a time.
+
+This module names the sets, reads their files, and refuses a set that is given twice. The work on
+each set is in `kpwidgets.extraction`. The readers are imported inside the functions that use them,
+so that extracting `Frames` from memory does not load astropy.
+"""
 
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from kpwidgets.base.errors import InputError, check_number, collect_warnings, warn
+from kpwidgets.base.errors import InputError, PathLike, check_number, collect_warnings, warn
 from kpwidgets.base.jobs import map_in_order, progress_bar
 from kpwidgets.base.recipe import made_by, recipe
 from kpwidgets.calibration.night import MAX_SETS
+from kpwidgets.extraction.common_observables import as_sets
 from kpwidgets.extraction.extract import extract_set
 from kpwidgets.extraction.frames import Frames
 from kpwidgets.extraction.image_set import ImageSet, ImageSets, check_alike
-from kpwidgets.extraction.imported_phases import as_sets
+from kpwidgets.extraction.imported_phases import ImportedPhases
 from kpwidgets.io.files import as_paths
 from kpwidgets.io.selection import Selection, list_names
-from kpwidgets.pupils.pupil import as_pupil
+from kpwidgets.pupils.pupil import PupilLike, as_pupil
 from kpwidgets.pupils.telescope import Filter
 
 Source = Frames | Path
+# One image set or several, each as frames in memory or as the path of a file.
+FramesLike = Frames | PathLike | Iterable[Frames | PathLike]
 
 
-def _as_sources(given: Any) -> list[Source]:
-    is_one = isinstance(given, Frames | str | os.PathLike) or not isinstance(given, Iterable)
-    if isinstance(given, np.ndarray):
-        raise InputError("An array needs its description: give kp.Frames(images, pupil, ...).")
-    return [
-        s if isinstance(s, Frames) else as_paths([s])[0] for s in ([given] if is_one else given)
-    ]
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """One source to extract, with the name and the role that it gets. None keeps its own role."""
 
-
-def _names(sources: list[Source]) -> list[str]:
-    """Return a distinct name for each set: its file's, with the folder or a number if need be."""
-    names = [source.name or f"set {number}" for number, source in enumerate(sources, 1)]
-    for longer in (
-        lambda source, number: str(source) if isinstance(source, Path) else source.name,
-        lambda source, number: f"{source.name} ({number})",
-    ):
-        counts = Counter(names)
-        numbered = enumerate(zip(names, sources, strict=True), 1)
-        names = [longer(s, n) if counts[name] > 1 else name for n, (name, s) in numbered]
-    return names
-
-
-def _overridden(frames: Frames, options: dict[str, Any]) -> Frames:
-    band = frames.filter
-    if options["wavelength_um"] is not None or options["bandwidth_um"] is not None:
-        width_um = band.bandwidth_um if options["bandwidth_um"] is None else options["bandwidth_um"]
-        band = Filter(band.name, options["wavelength_um"] or band.wavelength_um, width_um)
-    changes = {"pupil": options["pupil"], "pixel_scale_mas": options["pixel_scale_mas"]}
-    changes |= {"to_sky": options["pa_deg"], "filter": band}
-    return replace(frames, **{name: value for name, value in changes.items() if value is not None})
-
-
-def _read(path: Path, first: str, options: dict[str, Any]) -> Frames:
-    """Read frames, and refuse a file of phases, since the set named `first` is of frames."""
-    from kpwidgets.io.frames.find import holds_frames
-    from kpwidgets.io.frames.read import read_checked
-    from kpwidgets.io.imported_phases import holds_phases
-
-    def check(hdus: list[Any]) -> None:
-        if not holds_frames(hdus) and holds_phases(path, options["pupil"] is not None):
-            raise InputError(_mixed(first))
-
-    return read_checked(path, check, **options)
-
-
-def _extract_one(
-    job: tuple[Source, str, str | None],
-    first: str,
-    window_pixels: float | None,
-    options: dict[str, Any],
-) -> tuple[ImageSet, bytes]:
-    """Return a set, and a fingerprint of its pixels."""
-    source, name, role = job
-    with collect_warnings():  # all of them are in the set's notes
-        if isinstance(source, Path):
-            frames = _read(source, first, options)
-        else:
-            frames = _overridden(source, options)
-        try:
-            image_set = extract_set(frames, window_pixels)
-        except InputError as error:
-            raise InputError(f"{source if isinstance(source, Path) else name}: {error}") from None
-    # Simulated frames with no noise may well be alike.
-    is_file = isinstance(source, Path) and (image_set.scatter_rad.any() or not frames.simulated)
-    fingerprint = hashlib.sha1(image_set.values_rad.tobytes()).digest() if is_file else b""
-    return replace(image_set, name=name, role=role or frames.role), fingerprint
-
-
-def _refuse_repeats(keys: list[Any], jobs: list[tuple[Source, str, str | None]]) -> None:
-    seen: dict[Any, tuple[Source, str, str | None]] = {}
-    for key, job in zip(keys, jobs, strict=True):
-        if key and (earlier := seen.setdefault(key, job)) is not job:
-            label = job[0] if isinstance(job[0], Path) else job[0].name or job[1]
-            same = (
-                "is given" if earlier[0] == job[0] else f"holds the frames of {earlier[1]}, given"
-            )
-            if earlier[2] != job[2]:
-                raise InputError(
-                    f"{label}: It {same} both as target and as calibrator. Give it one role."
-                )
-            raise InputError(f"{label}: It {same} twice, so would count twice. Give it once.")
-
-
-def _mixed(other: str) -> str:
-    return (
-        f"This file holds phases, but {other or 'another set'} does not. Each way of "
-        "extracting leaves its own errors, which a calibration would not remove. Give frames for "
-        "all, or phases for all."
-    )
-
-
-def _hold_phases(sources: list[Source], pupil_given: bool) -> bool:
-    """Whether the sources are files of extracted phases. They must not be mixed with frames.
-
-    If the first holds frames, the rest are checked as they are read, so that each opens once.
-    """
-    if not isinstance(sources[0], Path):
-        return False
-    from kpwidgets.io.imported_phases import holds_phases
-
-    if not holds_phases(sources[0], pupil_given):
-        return False
-    for other in sources[1:]:
-        if not (isinstance(other, Path) and holds_phases(other, pupil_given)):
-            raise InputError(f"{sources[0]}: {_mixed(other.name)}")
-    return True
-
-
-def _from_phases(
-    jobs: Iterable[tuple[Any, str, str | None]], selection: Selection, options: dict[str, Any]
-) -> tuple[list[ImageSet], list[bytes]]:
-    """Return the sets in files of phases, and a fingerprint of each file's values."""
-    from kpwidgets.io.imported_phases import read_runs
-
-    runs, fingerprints = [], []
-    for path, name, role in jobs:
-        found = read_runs(path, name, role, selection, options)
-        runs += found
-        values_rad = np.concatenate([run.values_rad.ravel() for run in found])
-        may_repeat = found[0].about.get("simulated") or not np.nan_to_num(values_rad).any()
-        fingerprints.append(b"" if may_repeat else hashlib.sha1(values_rad.tobytes()).digest())
-        if len(runs) > MAX_SETS:
-            raise InputError(f"{path}: The limit is {MAX_SETS:,} sets. Calibrate each night apart.")
-    if selection.target is not None and all(run.about["role"] != "target" for run in runs):
-        stars = list_names(dict.fromkeys(run.about["star"] for run in runs))
-        raise InputError(f"There is no target '{selection.target}'. Choose from {stars}.")
-    return as_sets(runs), fingerprints
+    source: Source
+    name: str
+    role: str | None
 
 
 def extract(
-    frames: Any,
-    pupil: Any = None,
+    frames: FramesLike,
+    pupil: PupilLike | None = None,
     *,
-    calibrators: Any = None,
+    calibrators: FramesLike | None = None,
     wavelength_um: float | None = None,
     bandwidth_um: float | None = None,
     pixel_scale_mas: float | None = None,
@@ -174,67 +62,303 @@ def extract(
 ) -> ImageSets:
     """Clean frames and take the Fourier phases of each, ready for `calibrate`.
 
+    Each frame is cut out about the star, its background is subtracted, and its bad pixels are
+    repaired (Ireland 2013, section 2.5). It is then windowed and transformed at the pupil's
+    baselines. Frames that differ greatly from the rest of their set are rejected, with a warning.
+
     Files of phases that another program extracted, OIFITS or KPFITS, may stand in for frames. Each
     gives a set for every epoch and sky angle. A KPFITS file's images are used if `pupil` is given.
 
     Parameters
     ----------
-    frames : path or Frames, or several
+    frames : Frames or str or path, or an iterable of them
         Each is one image set. Files are read one at a time.
-    pupil : Pupil, the name of a preset, or the path of a mask table, optional
-    calibrators : path or Frames, or several, optional
+    pupil : Pupil or str or path, optional
+        The pupil, the name of a preset, or the path of a mask table. It overrides the headers.
+    calibrators : Frames or str or path, or an iterable of them, optional
         If given, `frames` are the target's. Otherwise each set has the role that it states.
-    wavelength_um, bandwidth_um, pixel_scale_mas, pa_deg : float, optional
-        These and `pupil` override the headers. `pa_deg` is the position angle of +y.
+    wavelength_um, bandwidth_um : float, optional
+        The centre and the full width of the filter. They override the headers.
+    pixel_scale_mas : float, optional
+        The side of a pixel on the sky. It overrides the headers.
+    pa_deg : float, optional
+        The position angle of the detector's +y. It overrides the headers.
     window_pixels : float, optional
         The radius of the window exp(−(r/radius)⁴). By default it is 1.6 λ over a hole's diameter,
-        or λ over twice the pitch of a grid, and at most half of the frame.
-    target, instrument : str, optional
-        For files of phases that hold several: the star that the others calibrate, and the OIFITS
-        ``INSNAME`` to use.
+        or λ over twice the pitch of a grid, and at most 128 pixels or half of the frame.
+    target : str, optional
+        For files of phases that hold several stars: the one that the others calibrate.
+    instrument : str, optional
+        For OIFITS files that hold several: the ``INSNAME`` to use.
     executor : concurrent.futures.Executor, optional
-    """
-    first, second = _as_sources(frames), [] if calibrators is None else _as_sources(calibrators)
-    if not first:
-        raise InputError("No frames were given. If you used a pattern, check that it matches.")
-    sources = first + second
-    roles = [None if calibrators is None else "target"] * len(first) + ["calibrator"] * len(second)
-    jobs = list(zip(sources, _names(sources), roles, strict=True))
-    _refuse_repeats([s.resolve() if isinstance(s, Path) else id(s) for s in sources], jobs)
+        Extracts sets of frames in parallel. By default they are done one after another.
+    progress : bool, default True
+        Whether to show a progress bar.
 
-    options: dict[str, Any] = {
+    Returns
+    -------
+    ImageSets
+        The uncalibrated phases of each set, in the order given, with `calibrators` last.
+
+    Raises
+    ------
+    InputError
+        If a set has no usable frame, is given twice, or differs from the others in its pupil, its
+        filter, its pixel scale or its size.
+
+    See Also
+    --------
+    clean_frames : The cleaned frames themselves.
+
+    Examples
+    --------
+    Simulate a binary and a single star, and extract them as target and calibrator.
+
+    >>> import kpwidgets as kp
+    >>> observation = kp.Observation(n_frames=4)
+    >>> binary = kp.simulate("niriss", observation, kp.Companion(200, 45, 4), progress=False)
+    >>> star = kp.simulate("niriss", observation, seed=1, progress=False)
+    >>> sets = kp.extract(binary, calibrators=star, progress=False)
+    >>> sets.summary()
+    '1 target and 1 calibrator set (simulated): 8 frames kept, 0 rejected.'
+    >>> sets[0].n_kernel_phases
+    15
+    """
+    sources = _as_sources(frames)
+    calibrator_sources = None if calibrators is None else _as_sources(calibrators)
+    if not sources:
+        raise InputError("No frames were given. If you used a pattern, check that it matches.")
+    jobs = _jobs(sources, calibrator_sources)
+    _refuse_repeats([_identity(job.source) for job in jobs], jobs)
+
+    overrides: dict[str, Any] = {
         "pupil": None if pupil is None else as_pupil(pupil),
         "wavelength_um": wavelength_um,
         "bandwidth_um": bandwidth_um,
         "pixel_scale_mas": pixel_scale_mas,
         "pa_deg": pa_deg,
     }
+    options = overrides | {"window_pixels": window_pixels}
     selection = Selection(target, instrument)
-    if _hold_phases(sources, pupil is not None):
+    if _hold_phases([job.source for job in jobs], pupil_given=pupil is not None):
         if pa_deg is not None:
             check_number("pa_deg", pa_deg)
-        queue = progress_bar(jobs, "Reading", len(jobs), progress)
-        all_options = options | {"window_pixels": window_pixels}
-        found, fingerprints = _from_phases(queue, selection, all_options)
+        found, fingerprints = _from_phases(jobs, selection, options, progress)
     elif selection != Selection():
         raise InputError("target and instrument choose within files of phases. Leave them out.")
     else:
-        work = partial(
-            _extract_one, first=first[0].name, window_pixels=window_pixels, options=options
-        )
-        done = progress_bar(map_in_order(work, jobs, executor), "Extracting", len(jobs), progress)
-        found, fingerprints = (list(part) for part in zip(*done, strict=True))
+        found, fingerprints = _from_frames(jobs, window_pixels, overrides, executor, progress)
     _refuse_repeats(fingerprints, jobs)
     check_alike(found)
     sets = ImageSets(replace(each, position=index) for index, each in enumerate(found))
     warn(*sets.notes)
 
-    def listed(some: list[Source]) -> list[Any]:
-        return [str(source) if isinstance(source, Path) else source for source in some]
-
-    given = None if calibrators is None else listed(second)
-    options |= {"window_pixels": window_pixels, "target": target, "instrument": instrument}
-    how = recipe("extract", listed(first), calibrators=given, **options)
+    # Record the call, so that a widget can save it and show it as code.
+    how = recipe(
+        "extract",
+        _for_recipe(sources),
+        calibrators=None if calibrator_sources is None else _for_recipe(calibrator_sources),
+        **options,
+        target=target,
+        instrument=instrument,
+    )
     for index, each in enumerate(sets):
         made_by(each, recipe("list.__getitem__", how, index))
     return made_by(sets, how)
+
+
+def _as_sources(given: FramesLike) -> list[Source]:
+    """Return one source or several as a list of `Frames` and paths."""
+    if isinstance(given, np.ndarray):
+        raise InputError("An array needs its description: give kp.Frames(images, pupil, ...).")
+    if isinstance(given, Frames | str | os.PathLike) or not isinstance(given, Iterable):
+        given = [given]
+    return [each if isinstance(each, Frames) else as_paths([each])[0] for each in given]
+
+
+def _for_recipe(sources: list[Source]) -> list[Frames | str]:
+    return [str(source) if isinstance(source, Path) else source for source in sources]
+
+
+def _jobs(sources: list[Source], calibrators: list[Source] | None) -> list[_Job]:
+    """Give each source its name and, if calibrators are given separately, its role."""
+    roles: Sequence[str | None]
+    if calibrators is None:
+        roles = [None] * len(sources)
+    else:
+        roles = ["target"] * len(sources) + ["calibrator"] * len(calibrators)
+        sources = sources + calibrators
+    return [_Job(*job) for job in zip(sources, _distinct_names(sources), roles, strict=True)]
+
+
+def _distinct_names(sources: list[Source]) -> list[str]:
+    """Return a distinct name for each set: its file's, with the folder or a number if need be."""
+    names = [source.name or f"set {number}" for number, source in enumerate(sources, 1)]
+    with_folders = [str(source) if isinstance(source, Path) else source.name for source in sources]
+    with_numbers = [f"{source.name} ({number})" for number, source in enumerate(sources, 1)]
+    for longer_names in (with_folders, with_numbers):
+        counts = Counter(names)
+        for index, name in enumerate(names):
+            if counts[name] > 1:
+                names[index] = longer_names[index]
+    return names
+
+
+def _identity(source: Source) -> Hashable:
+    """Return what is equal for two mentions of one file, or of one object."""
+    return source.resolve() if isinstance(source, Path) else id(source)
+
+
+def _fingerprint(values_rad: np.ndarray) -> bytes:
+    """Return what is equal for two copies of the same data."""
+    return hashlib.sha1(values_rad.tobytes()).digest()
+
+
+def _refuse_repeats(keys: Sequence[Hashable], jobs: list[_Job]) -> None:
+    """Refuse two jobs with the same key. A job whose key is None is not compared."""
+    first_with_key: dict[Hashable, _Job] = {}
+    for key, job in zip(keys, jobs, strict=True):
+        if key is None:
+            continue
+        earlier = first_with_key.setdefault(key, job)
+        if earlier is job:
+            continue
+        label = job.source if isinstance(job.source, Path) else job.source.name or job.name
+        if earlier.source == job.source:
+            problem = "It is given"
+        else:
+            problem = f"It holds the frames of {earlier.name}, given"
+        if earlier.role != job.role:
+            raise InputError(
+                f"{label}: {problem} both as target and as calibrator. Give it one role."
+            )
+        raise InputError(f"{label}: {problem} twice, so would count twice. Give it once.")
+
+
+def _mixed_message(set_of_frames: str) -> str:
+    """Say why a file of phases cannot be used with this set of frames."""
+    return (
+        f"This file holds phases, but {set_of_frames or 'another set'} does not. Each way of "
+        "extracting leaves its own errors, which a calibration would not remove. Give frames for "
+        "all, or phases for all."
+    )
+
+
+def _hold_phases(sources: list[Source], pupil_given: bool) -> bool:
+    """Return whether the sources are files of extracted phases, and refuse a mix with frames.
+
+    If the first holds frames, the rest are checked as they are read, so that each opens once.
+    """
+    first, *others = sources
+    if not isinstance(first, Path):
+        return False
+    from kpwidgets.io.imported_phases import holds_phases
+
+    if not holds_phases(first, pupil_given):
+        return False
+    for other in others:
+        if not (isinstance(other, Path) and holds_phases(other, pupil_given)):
+            raise InputError(f"{first}: {_mixed_message(other.name)}")
+    return True
+
+
+def _from_frames(
+    jobs: list[_Job],
+    window_pixels: float | None,
+    overrides: dict[str, Any],
+    executor: Executor | None,
+    progress: bool,
+) -> tuple[list[ImageSet], list[bytes | None]]:
+    """Return the set of each job of frames, and a fingerprint of each."""
+    first_name = jobs[0].source.name
+    work = partial(
+        _extract_one, first_name=first_name, window_pixels=window_pixels, overrides=overrides
+    )
+    results = map_in_order(work, jobs, executor)
+    sets = []
+    fingerprints = []
+    for image_set, fingerprint in progress_bar(results, "Extracting", len(jobs), progress):
+        sets.append(image_set)
+        fingerprints.append(fingerprint)
+    return sets, fingerprints
+
+
+def _extract_one(
+    job: _Job, first_name: str, window_pixels: float | None, overrides: dict[str, Any]
+) -> tuple[ImageSet, bytes | None]:
+    """Return a set, and a fingerprint of its phases if they came from a file and must be unique."""
+    with collect_warnings():  # all of them are in the set's notes
+        if isinstance(job.source, Path):
+            frames = _read(job.source, first_name, overrides)
+            label = str(job.source)
+        else:
+            frames = _overridden(job.source, overrides)
+            label = job.name
+        try:
+            image_set = extract_set(frames, window_pixels)
+        except InputError as error:
+            raise InputError(f"{label}: {error}") from None
+
+    fingerprint = None
+    # Simulated frames with no noise may well be alike.
+    if isinstance(job.source, Path) and (image_set.scatter_rad.any() or not frames.simulated):
+        fingerprint = _fingerprint(image_set.values_rad)
+    return replace(image_set, name=job.name, role=job.role or frames.role), fingerprint
+
+
+def _read(path: Path, first_name: str, overrides: dict[str, Any]) -> Frames:
+    """Read frames. Refuse a file of phases, since the first set is one of frames."""
+    from kpwidgets.io.frames.find import holds_frames
+    from kpwidgets.io.frames.read import read_checked
+    from kpwidgets.io.imported_phases import holds_phases
+
+    def refuse_phases(hdus: list[Any]) -> None:
+        if not holds_frames(hdus) and holds_phases(path, overrides["pupil"] is not None):
+            raise InputError(_mixed_message(first_name))
+
+    return read_checked(path, refuse_phases, **overrides)
+
+
+def _overridden(frames: Frames, overrides: dict[str, Any]) -> Frames:
+    """Return frames from memory with the user's arguments in place of their own description."""
+    band = frames.filter
+    wavelength_um = overrides["wavelength_um"]
+    bandwidth_um = overrides["bandwidth_um"]
+    if wavelength_um is not None or bandwidth_um is not None:
+        if bandwidth_um is None:
+            bandwidth_um = band.bandwidth_um
+        band = Filter(band.name, wavelength_um or band.wavelength_um, bandwidth_um)
+    changes = {
+        "pupil": overrides["pupil"],
+        "pixel_scale_mas": overrides["pixel_scale_mas"],
+        "to_sky": overrides["pa_deg"],
+        "filter": band,
+    }
+    return replace(frames, **{name: value for name, value in changes.items() if value is not None})
+
+
+def _from_phases(
+    jobs: list[_Job], selection: Selection, options: dict[str, Any], progress: bool
+) -> tuple[list[ImageSet], list[bytes | None]]:
+    """Return the sets in files of phases, and a fingerprint of each file's values."""
+    from kpwidgets.io.imported_phases import read_runs
+
+    all_phases: list[ImportedPhases] = []
+    fingerprints = []
+    for job in progress_bar(jobs, "Reading", len(jobs), progress):
+        assert isinstance(job.source, Path)  # `_hold_phases` has seen to that
+        in_file = read_runs(job.source, job.name, job.role, selection, options)
+        all_phases += in_file
+        values_rad = np.concatenate([phases.values_rad.ravel() for phases in in_file])
+        # Simulated files, and files of zeros, may well be alike.
+        may_repeat = in_file[0].about.get("simulated") or not np.nan_to_num(values_rad).any()
+        fingerprints.append(None if may_repeat else _fingerprint(values_rad))
+        if len(all_phases) > MAX_SETS:
+            raise InputError(
+                f"{job.source}: The limit is {MAX_SETS:,} sets. Calibrate each night apart."
+            )
+    has_target = any(phases.about["role"] == "target" for phases in all_phases)
+    if selection.target is not None and not has_target:
+        stars = list_names(dict.fromkeys(phases.about["star"] for phases in all_phases))
+        raise InputError(f"There is no target '{selection.target}'. Choose from {stars}.")
+    return as_sets(all_phases), fingerprints

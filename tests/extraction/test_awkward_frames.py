@@ -15,10 +15,10 @@ MASK = kp.Pupil(HOLES_M, 0.8)
 FULL = kp.Pupil.full(kp.Telescope("Round", 5.0), pitch_m=0.5)
 
 
-def star(pupil, size, scale_mas, place=(0.0, 0.0), pistons_rad=(0,) * 7):
+def star(pupil, size, scale_mas, position=(0.0, 0.0), pistons_rad=(0,) * 7):
     """A million photons at 2 µm, from Airy patterns, averaged over each pixel."""
     steps = (np.arange(3 * size) - 1) / 3 - size // 2
-    x, y = np.meshgrid(*((steps - p) * scale_mas * RAD_PER_MAS / 2e-6 for p in place))
+    x, y = np.meshgrid(*((steps - p) * scale_mas * RAD_PER_MAS / 2e-6 for p in position))
     radius = np.pi * np.hypot(x, y) * (0.8 if pupil is MASK else 5.0) + 1e-9
     field = j1(radius) / radius
     if pupil is MASK:
@@ -133,7 +133,7 @@ def test_a_cube_takes_the_mean_of_its_listed_angles(tmp_path, name):
     listed = fits.ImageHDU(angles_deg, name=name) if name == "DETPA" else table
     frames = read(tmp_path, 4, listed)
     assert frames.pa_deg == pytest.approx(180.5 - 0.262)
-    assert "turns by over 5°" in " ".join(frames.notes)
+    assert "rotates by over 5°" in " ".join(frames.notes)
 
 
 def test_a_list_of_other_angles_is_not_believed(tmp_path):
@@ -142,12 +142,12 @@ def test_a_list_of_other_angles_is_not_believed(tmp_path):
     assert "disagrees with its header" in " ".join(frames.notes)
 
 
-def test_nirc2_turns_during_an_exposure(tmp_path):
+def test_nirc2_rotates_during_an_exposure(tmp_path):
     cards = {"HA": 0.0, "DEC": 0.0, "ITIME": 2.0, "COADDS": 30}
     # On the meridian, the angle changes by cos(latitude) / sin(zenith distance) of the hour angle.
-    turn_deg = 0.2507 / np.tan(np.radians(19.825))
-    assert read(tmp_path, 1, **cards).pa_deg == pytest.approx(175.738 + turn_deg / 2, abs=1e-3)
-    assert "turns by over 5°" in " ".join(read(tmp_path, 10, **cards).notes)
+    rotation_deg = 0.2507 / np.tan(np.radians(19.825))
+    assert read(tmp_path, 1, **cards).pa_deg == pytest.approx(175.738 + rotation_deg / 2, abs=1e-3)
+    assert "rotates by over 5°" in " ".join(read(tmp_path, 10, **cards).notes)
 
 
 def test_each_file_of_frames_after_the_first_is_opened_once(tmp_path, monkeypatch):

@@ -1,3 +1,5 @@
+"""Cleaning and extraction, on frames from our own simulator."""
+
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
@@ -7,6 +9,9 @@ import pytest
 
 import kpwidgets as kp
 from kpwidgets.base.sky import wrap_rad
+from kpwidgets.extraction.cutout import choose_cutout
+from kpwidgets.extraction.frames import window
+from kpwidgets.extraction.outliers import has_outlying_phases
 
 BINARY = kp.Companion(300, 70, 4)
 
@@ -106,6 +111,15 @@ def test_phases_against_a_plain_transform():
     assert one(frames, window_pixels=28).mean_rad == pytest.approx(plain_rad, abs=3e-3)
 
 
+def test_the_cutouts_window_is_the_plain_one_tapered_at_the_edge():
+    cutout = choose_cutout(perfect(), window_pixels=60)
+    plain = window((128, 128), (64, 64), 60)
+    tapered = cutout.centred_window()
+    inside = cutout.radii < 30
+    assert tapered[inside] == pytest.approx(plain[inside], rel=1e-4)
+    assert tapered[64, 0] < 1e-3 * plain[64, 0]
+
+
 @pytest.mark.parametrize("name", ["niriss", "keck"])
 def test_the_window_does_not_bias_a_wide_companion(name):
     wide = kp.Companion(800 if name == "niriss" else 300, 200, 5)
@@ -114,9 +128,9 @@ def test_the_window_does_not_bias_a_wide_companion(name):
     sets = kp.extract(binary, calibrators=star, window_pixels=22 if name == "niriss" else 38)
     data = kp.calibrate(sets, "nearest")
     plain = data._map_snapshots(lambda s: replace(s, covariance_rad2=1e-8 * np.eye(s.n_data)))
-    undimmed = plain._map_snapshots(lambda s: replace(s, dimming=(0, 0)))
+    unattenuated = plain._map_snapshots(lambda s: replace(s, dimming=(0, 0)))
     ranges = {"start": wide, "min_sep_mas": 0.9 * wide.sep_mas, "max_sep_mas": 1.1 * wide.sep_mas}
-    (found,), (biased,) = (kp.fit_companions(d, **ranges).companions for d in (plain, undimmed))
+    (found,), (biased,) = (kp.fit_companions(d, **ranges).companions for d in (plain, unattenuated))
     assert (found.sep_mas, found.pa_deg) == pytest.approx((wide.sep_mas, 200), rel=0.01)
     assert found.dmag == pytest.approx(5, abs=0.05)
     assert biased.dmag > 5.15
@@ -128,8 +142,8 @@ def test_phases_near_180_degrees_average_to_180():
     u, v = (pupil.baselines_m * 0.04).T
     images = [
         np.exp(-(x**2 + y**2) / 300)
-        * (3 + sum(np.cos(2 * np.pi * (u[b] * x + v[b] * y) + (b == 0) * turn) for b in range(3)))
-        for turn in np.radians([179, -179] * 3)
+        * (3 + sum(np.cos(2 * np.pi * (u[b] * x + v[b] * y) + (b == 0) * shift) for b in range(3)))
+        for shift in np.radians([179, -179] * 3)
     ]
     band = kp.Filter("", 0.04**-1 * 10 * np.pi / 648)
     image_set = one(kp.Frames(np.array(images), pupil, band, 10.0))
@@ -169,6 +183,15 @@ def test_each_rejected_frame_has_its_reason():
         11: "with outlying phases",
     }
     assert found.n_frames == 14
+
+
+@pytest.mark.parametrize("imported", [False, True])
+def test_only_phases_far_from_the_rest_are_outliers(imported):
+    phases_rad = np.random.default_rng(0).normal(0, 0.01, (20, 28))
+    phases_rad[3] *= 10
+    phases_rad[5] *= 1.5
+    assert np.flatnonzero(has_outlying_phases(phases_rad, imported=imported)).tolist() == [3]
+    assert not has_outlying_phases(np.zeros((4, 28)), imported=imported).any()
 
 
 @pytest.mark.parametrize("name", ["niriss", "keck-9"])

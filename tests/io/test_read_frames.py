@@ -1,3 +1,5 @@
+"""Frames from FITS files: their WCS, their layouts, their keywords, and our own format."""
+
 import gzip
 import json
 import warnings
@@ -233,9 +235,9 @@ def test_what_is_not_frames_is_refused(save, tmp_path, monkeypatch):
 def test_a_damaged_header_gives_frames_or_an_error(save):
     path, rng, outcomes = save(NIRC2 | SKY | LEFT), np.random.default_rng(0), set()
     whole = path.read_bytes()
-    for place in rng.choice([k for k in range(2880) if whole[k] != 32], 200):
+    for index in rng.choice([k for k in range(2880) if whole[k] != 32], 200):
         path.write_bytes(
-            whole[:place] + bytes([rng.choice(list(b"09-E'T\0"))]) + whole[place + 1 :]
+            whole[:index] + bytes([rng.choice(list(b"09-E'T\0"))]) + whole[index + 1 :]
         )
         try:
             outcomes.add(type(kp.read_frames(path)))
@@ -268,14 +270,14 @@ def test_real_nirc2_and_nicmos_open_quietly(real):
     assert found == pytest.approx((83.62, 43.2, 1.706), rel=1e-3)
 
 
-def test_the_keck_pupil_is_turned_as_real_fringes_are(real):
+def test_the_keck_pupil_is_rotated_as_real_fringes_are(real):
     frames = kp.read_frames(real / "kpfits-v410tau" / "V410Tau_kpfile.fits")
     # The mean of the six frames' angles. The header has 227.56°.
     assert frames.pa_deg == pytest.approx(227.336 - 0.262, abs=0.02)
 
-    def power_at_the_corners(turn_deg):
-        turned = replace(frames, pupil=frames.pupil.turned(turn_deg))
-        longest = np.hypot(*turned.pupil.baselines_m.T) > 9.7
-        return np.abs(turned.visibilities()[:, longest]).mean()
+    def power_at_the_corners(angle_deg):
+        rotated = replace(frames, pupil=frames.pupil.turned(angle_deg))
+        longest = np.hypot(*rotated.pupil.baselines_m.T) > 9.7
+        return np.abs(rotated.visibilities()[:, longest]).mean()
 
     assert max((-20, -10, 0, 10, 20, 30), key=power_at_the_corners) == 0
