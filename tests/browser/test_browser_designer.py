@@ -6,7 +6,7 @@ import pytest
 pytestmark = pytest.mark.browser
 IMPORT = "import kpwidgets as kp"
 HOLES = ".kp-pupil .dot"
-PX_PER_M = 356 / (1.04 * 10.95)
+PX_PER_M = 356 / (1.04 * 10.95)  # the chart's side, over Keck's diameter with a margin
 # Where the page shows the baselines, and the paths of the curves.
 DRAWN = """[['.kp-uv .object_grp', 'transform'], ['.kp-curve path.line', 'd']].map(
     ([what, key]) => [...document.querySelectorAll(what)].map(e => e.getAttribute(key)))"""
@@ -31,9 +31,8 @@ def test_the_uv_plot_and_the_curve_follow_a_dragged_hole(open_notebook):
         lab.page.mouse.move(x, y)
         lab.page.mouse.down()
         lab.page.mouse.move(x + 3 * PX_PER_M, y - 0.2 * PX_PER_M, steps=10)
-        lab.wait_until(
-            f"w.pupil.holes_m[2, 0] > {start_m[2, 0] + 2.9}"
-        )  # with the button still down
+        # The pupil and the page follow while the button is still down.
+        lab.wait_until(f"w.pupil.holes_m[2, 0] > {start_m[2, 0] + 2.9}")
         lab.page.wait_for_function(HAS_FOLLOWED, arg=before)
         lab.page.mouse.up()
         lab.wait_until("not w._is_dragging")

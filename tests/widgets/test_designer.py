@@ -1,3 +1,5 @@
+"""MaskDesigner, without a browser."""
+
 import json
 from dataclasses import replace
 from itertools import repeat
@@ -21,20 +23,21 @@ def designer():
 
 
 def box(widget, name):
-    (found,) = (c for c, _ in widget._bindings if f"kp-{name}" in c._dom_classes)
+    """Return the control that has the CSS class ``kp-<name>``."""
+    (found,) = (each for each, _ in widget._bindings if f"kp-{name}" in each._dom_classes)
     return found
 
 
-def drag(designer, index, *places_m):
-    """Send what the browser sends."""
+def drag(designer, index, *positions_m):
+    """Send the messages that the browser sends as a hole is dragged through these positions."""
     handles = designer._mirror.handles
     handles._handle_custom_msgs(None, {"event": "drag_start", "index": index})
-    for place_m in places_m:
+    for position_m in positions_m:
         handles._handle_custom_msgs(None, {"event": "drag", "index": index})
         holes_m = np.array([handles.x, handles.y])
-        holes_m[:, index] = place_m
+        holes_m[:, index] = position_m
         handles.set_state(dict(zip("xy", holes_m.tolist(), strict=True)))
-    point = dict(zip("xy", places_m[-1], strict=True))
+    point = dict(zip("xy", positions_m[-1], strict=True))
     handles._handle_custom_msgs(None, {"event": "drag_end", "index": index, "point": point})
 
 
@@ -79,7 +82,7 @@ def test_one_drag_is_one_undo(designer):
     assert designer.pupil.n_holes == 8
 
 
-def test_bad_places_are_shown_and_break_nothing(designer):
+def test_bad_positions_are_shown_and_break_nothing(designer):
     other_m = designer.pupil.holes_m[5].tolist()
     drag(designer, 0, (other_m[0] + 0.2, other_m[1]))
     assert "2 holes overlap" in designer._counts.value
@@ -89,7 +92,8 @@ def test_bad_places_are_shown_and_break_nothing(designer):
     drag(designer, 0, (1e6, -1e6))
     assert "1 hole off the mirror" in designer._counts.value
     assert np.abs(designer.pupil.holes_m[0]).max() < 5.7
-    assert (designer.error, np.isfinite(designer.dmag)) == ("", True)
+    assert designer.error == ""
+    assert np.isfinite(designer.dmag)
     with pytest.raises(kp.InputError, match="NaN"):
         designer.move_hole(0, np.nan, 0)
 
@@ -173,7 +177,7 @@ def test_its_data_feeds_the_explorer_whose_code_and_state_work():
     assert restored.curve.to_dict() == explorer.curve.to_dict()
 
 
-def test_optimise_mends_a_redundant_mask_and_is_one_undo():
+def test_optimise_repairs_a_redundant_mask_and_is_one_undo():
     start = kp.Pupil(SQUARE_M, 0.6, telescope=kp.Telescope("round", 10))
     designer = kp.MaskDesigner(start)
     designer.optimise(wait=True)
@@ -195,15 +199,17 @@ def test_stop_and_an_edit_each_end_the_search(designer, monkeypatch):
     monkeypatch.setattr(MaskSearch, "run", lambda _: endless)
     designer.optimise()
     designer.stop()
-    assert (designer.running, designer.progress < 1) == (False, True)
+    assert not designer.running
+    assert designer.progress < 1
     designer.optimise()
-    designer.pupil = mine = replace(designer.pupil, name="mine")
+    mine = replace(designer.pupil, name="mine")
+    designer.pupil = mine
     assert not designer.running
     designer.wait()
     assert designer.pupil is mine
 
 
-def test_figure(designer, tmp_path):
+def test_the_figure_exports_and_has_a_disc_for_each_baseline_and_its_negative(designer, tmp_path):
     designer.remove_hole()
     designer.export(tmp_path / "mask.pdf")
     assert (tmp_path / "mask.pdf").read_bytes().startswith(b"%PDF")
@@ -215,8 +221,10 @@ def test_simulated_frames_can_be_made_again_from_their_recipe():
     night = kp.simulate_night("niriss", kp.Observation(n_frames=1), progress=False)
     frames = kp.simulate("niriss", kp.Observation.ideal(), aberrations=kp.Kolmogorov(0.2))
     for made in (night[1], frames):
-        how, script, names = json.loads(json.dumps(recipe_of(made))), Script(), {}
+        how = json.loads(json.dumps(recipe_of(made)))
+        script = Script()
         script.assign("again", how)
+        names = {}
         exec(str(script), names)
         for again in (names["again"], Builder()(how)):
             assert np.array_equal(again.images, made.images)

@@ -1,5 +1,10 @@
-"""The lower rows of `MaskDesigner`: the observing conditions, and the mask's file."""
+"""The lower rows of `MaskDesigner`: the observing conditions, and the mask's file.
 
+`designer` is always the `MaskDesigner` that a control belongs to.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +14,26 @@ import numpy as np
 from kpwidgets.base.errors import InputError, collect_warnings
 from kpwidgets.base.result import escape
 from kpwidgets.pupils.pupil import Pupil
-from kpwidgets.widgets.designer.state import space_conditions
+from kpwidgets.widgets.designer.defaults import space_conditions
 from kpwidgets.widgets.picker import FilePicker
 from kpwidgets.widgets.view import control, error_html, row
 
-# Each slider's field, label, tooltip and ends. Those of `_LOG_SLIDERS` are powers of ten.
+_TABLE_ENDINGS = (".csv", ".ecsv", ".txt", ".dat", ".tsv")
+_SLIDER_WIDTH_PX = 270
+
+# The field of `Observation`, the label, the tooltip, and both ends as powers of ten.
 _LOG_SLIDERS = [
     ("photons_per_m2", "Photons / m²", "Detected in one frame, per m² of open pupil", 2, 9),
-    ("exposure_s", "Exposure (s)", "Of one frame; the photons are set apart", -3, 2.5),
+    ("exposure_s", "Exposure (s)", "Of one frame. It does not change the photon count", -3, 2.5),
 ]
-_SLIDERS = [
+# The field, the label, the tooltip, the upper end and the step.
+_LINEAR_SLIDERS = [
     ("piston_rad", "Piston (rad)", "The rms of each hole's fast piston", 1.0, 0.01),
     ("static_rad", "Static (rad)", "The rms of the aberration that stays all night", 1.0, 0.01),
     ("drift_rad", "Drift (rad)", "The rms of the aberration that changes", 0.3, 0.005),
     ("flat_error", "Flat error", "The rms error of the flat field, as a fraction", 0.03, 0.001),
 ]
+# The field, the label, the tooltip and the width in pixels.
 _BOXES = [
     ("background_per_pixel", "Background", "Photons per pixel and frame", 150),
     ("read_noise", "Read noise", "In photons, per pixel and frame", 135),
@@ -31,110 +41,123 @@ _BOXES = [
     (
         "spectral_difference",
         "Colour",
-        "The share of the target's light that its calibrator lacks at the filter's red edge",
+        "The fraction of the target's light that its calibrator lacks at the filter's red edge",
         115,
     ),
 ]
 
 
-def _condition(view: Any, name: str, kind: Any, *args: Any, **options: Any) -> Any:
-    made = control(kind, *args, **options).add_class(f"kp-{name}")
-    if hasattr(made, "readout"):
-        made.style.description_width = "84px"
-
-    def change(value: Any) -> None:
-        if kind is ipywidgets.FloatLogSlider:
-            value = float(f"{value:.3g}")
-        view.set_conditions(**{name: value})
-
-    def current() -> float:
-        now = getattr(view.observation, name)
-        if hasattr(made, "readout"):  # stretch the slider to a value that code has set
-            place = np.log10(now) if kind is ipywidgets.FloatLogSlider else now
-            made.min, made.max = min(made.min, np.floor(place)), max(made.max, place)
-        return now
-
-    return view._bind(made, current, change)
-
-
-def condition_rows(view: Any) -> list[Any]:
-    """Return the rows that set the fields of the observation."""
-    sliders = [
-        _condition(
-            view,
-            name,
+def condition_rows(designer: Any) -> list[ipywidgets.Box]:
+    """Return the rows that set the fields of the observation: the sliders, then the boxes."""
+    sliders = []
+    for name, label, tooltip, low, high in _LOG_SLIDERS:
+        slider = control(
             ipywidgets.FloatLogSlider,
             label,
-            tip,
-            270,
+            tooltip,
+            _SLIDER_WIDTH_PX,
             min=low,
             max=high,
             step=0.05,
             readout_format=".2g",
         )
-        for name, label, tip, low, high in _LOG_SLIDERS
-    ] + [
-        _condition(
-            view,
-            name,
+        sliders.append(_bind_slider(designer, name, slider))
+    for name, label, tooltip, high, step in _LINEAR_SLIDERS:
+        slider = control(
             ipywidgets.FloatSlider,
             label,
-            tip,
-            270,
+            tooltip,
+            _SLIDER_WIDTH_PX,
             max=high,
             step=step,
             readout_format=".3f",
         )
-        for name, label, tip, high, step in _SLIDERS
-    ]
-    space = view._bind(
+        sliders.append(_bind_slider(designer, name, slider))
+
+    in_space = designer._bind(
         control(ipywidgets.Checkbox, "In space", "No atmosphere: no piston or dispersion", 85),
-        lambda: view.observation.altitude_m is None,
-        lambda in_space: view.set_conditions(**space_conditions(in_space)),
+        lambda: designer.observation.altitude_m is None,
+        lambda is_ticked: designer.set_conditions(**space_conditions(is_ticked)),
     )
-    return [
-        row(*sliders),
-        row(
-            _condition(view, "n_frames", ipywidgets.IntText, "Frames", "In the image set", 120),
-            *(_condition(view, name, ipywidgets.FloatText, *rest) for name, *rest in _BOXES),
-            space,
-        ),
-    ]
+    n_frames = control(ipywidgets.IntText, "Frames", "The number of frames in the image set", 120)
+    boxes = [_bind_box(designer, "n_frames", n_frames)]
+    for name, label, tooltip, width_px in _BOXES:
+        box = control(ipywidgets.FloatText, label, tooltip, width_px)
+        boxes.append(_bind_box(designer, name, box))
+    return [row(*sliders), row(*boxes, in_space)]
 
 
-def file_row(view: Any) -> Any:
+def _bind_box(designer: Any, name: str, box: ipywidgets.Widget) -> ipywidgets.Widget:
+    """Tie a box to the field `name` of the observation, and return the box."""
+    return designer._bind(
+        box.add_class(f"kp-{name}"),
+        lambda: getattr(designer.observation, name),
+        lambda value: designer.set_conditions(**{name: value}),
+    )
+
+
+def _bind_slider(designer: Any, name: str, slider: ipywidgets.Widget) -> ipywidgets.Widget:
+    """Tie a slider to the field `name` of the observation, and return the slider."""
+    slider.add_class(f"kp-{name}")
+    slider.style.description_width = "84px"  # so that the tracks line up
+    is_logarithmic = isinstance(slider, ipywidgets.FloatLogSlider)
+
+    def current() -> float:
+        value = getattr(designer.observation, name)
+        # Code may have set a value beyond the slider's ends, so stretch the slider to hold it.
+        position = np.log10(value) if is_logarithmic else value
+        slider.min = min(slider.min, np.floor(position))
+        slider.max = max(slider.max, position)
+        return value
+
+    def change(value: float) -> None:
+        if is_logarithmic:
+            value = float(f"{value:.3g}")  # a short number, for the exported code
+        designer.set_conditions(**{name: value})
+
+    return designer._bind(slider, current, change)
+
+
+def file_row(designer: Any) -> ipywidgets.Box:
     """Return the row that opens and saves mask tables."""
+    outcome = ipywidgets.HTML()
+    overwrite = control(ipywidgets.Checkbox, "Overwrite", "Replace a file of that name", 95)
 
-    def open_mask(paths: list[Path]) -> None:
-        if len(paths) > 1:
-            raise InputError(f"That is {len(paths)} files. Give one mask table.")
-        with collect_warnings():
-            view.pupil = Pupil.read(paths[0])
-        done.value = escape(f"Opened {paths[0].name}.")
-
-    def save() -> None:
-        path = picker.paths()[0]
-        view.save_mask(path, overwrite=overwrite.value)
-        done.value = escape(f"Wrote {path.name}.")
-
-    def act(action: Any) -> None:
+    @contextmanager
+    def showing_errors() -> Iterator[None]:
+        """Show an error beside the buttons too, since the top of the widget may be out of sight."""
         try:
-            action()
-        except InputError as error:  # beside the button, since the pupil may be out of sight
-            done.value = error_html(str(error))
+            yield
+        except InputError as error:
+            outcome.value = error_html(str(error))
             raise
 
-    endings = (".csv", ".ecsv", ".txt", ".dat", ".tsv")
-    picker = FilePicker(view, "Mask table", lambda paths: act(lambda: open_mask(paths)), endings)
-    picker.text.placeholder, picker.text.tooltip = "mask.csv", "Columns x, y and diameter"
-    picker.text.layout.width, picker.upload.multiple = "300px", False
-    overwrite = control(ipywidgets.Checkbox, "Overwrite", "Replace a file of that name", 95)
-    done = ipywidgets.HTML()
+    def open_mask(uploaded: list[Path] | None = None) -> None:
+        """Open the uploaded table, or else the one that the box names."""
+        with showing_errors():
+            paths = uploaded or picker.paths()
+            if len(paths) > 1:
+                raise InputError(f"That is {len(paths)} files. Give one mask table.")
+            with collect_warnings():  # the widget shows them, from the pupil's notes
+                designer.pupil = Pupil.read(paths[0])
+        outcome.value = escape(f"Opened {paths[0].name}.")
+
+    def save_mask() -> None:
+        with showing_errors():
+            path = picker.paths()[0]
+            designer.save_mask(path, overwrite=overwrite.value)
+        outcome.value = escape(f"Wrote {path.name}.")
+
+    picker = FilePicker(designer, "Mask table", open_mask, _TABLE_ENDINGS)
+    picker.text.placeholder = "mask.csv"
+    picker.text.tooltip = "Columns x, y and diameter"
+    picker.text.layout.width = "300px"
+    picker.upload.multiple = False
     return row(
         picker.text,
-        view._button("Open", "Load this table", lambda: act(lambda: open_mask(picker.paths()))),
-        view._button("Save mask", "Write the holes to this table", lambda: act(save)),
+        designer._button("Open", "Load this table", open_mask),
+        designer._button("Save mask", "Write the holes to this table", save_mask),
         picker.upload,
         overwrite,
-        done,
+        outcome,
     )

@@ -1,251 +1,221 @@
-"""`MaskDesigner`."""
+"""`MaskDesigner`: the widget's layout, and what a drag does."""
 
 from typing import Any
 
 import ipywidgets
 import numpy as np
 
-from kpwidgets.base.sky import RAD_PER_MAS
-from kpwidgets.plots.common import BLUE, GREEN, MAP_COLOURS, ORANGE
-from kpwidgets.prediction.observation import fill_defaults
-from kpwidgets.pupils.fourier import interferogram
-from kpwidgets.pupils.pupil import Pupil, reach_m
-from kpwidgets.widgets.charts import legend_html, png_of
+from kpwidgets.prediction.observation import Observation
+from kpwidgets.pupils.pupil import PupilLike, reach_m
 from kpwidgets.widgets.designer.controls import condition_rows, file_row
-from kpwidgets.widgets.designer.edits import has_segments
-from kpwidgets.widgets.designer.panels import (
-    CurveChart,
-    PupilChart,
-    UvChart,
-    budget_html,
-    counts_html,
-    headline_html,
-)
+from kpwidgets.widgets.designer.defaults import filter_of
+from kpwidgets.widgets.designer.panels import CurveChart, InterferogramPanel, PupilChart, UvChart
+from kpwidgets.widgets.designer.readouts import budget_html, counts_html, headline_html
 from kpwidgets.widgets.designer.state import DesignerState
-from kpwidgets.widgets.view import View, column, control, heading, panels, row, show
+from kpwidgets.widgets.designer.toolbar import Toolbar
+from kpwidgets.widgets.state import settings_in_signature
+from kpwidgets.widgets.view import View, column, heading, panels
 
-_OTHER = "(your own)"
-_IMAGE_PIXELS, _PIXELS_PER_RESOLUTION = 81, 3.6
+# The half-width of the pupil's chart, in mirror radii. A table with no telescope has no mirror to
+# bound it, so it gets room to grow.
+_CHART_RADII_WITH_MIRROR = 1.04
+_CHART_RADII_WITHOUT_MIRROR = 1.25
+# The uv plane is about twice as wide as the pupil, less the margin of the pupil's chart.
+_UV_PER_PUPIL_WIDTH = 1.92
 
 
+@settings_in_signature
 class MaskDesigner(View, DesignerState):
     """Drag the holes of a mask, and watch its baselines, errors and contrast limit follow.
+
+    All that the widget shows is predicted by `error_budget`, for one calibrated image set. Each
+    parameter is also a trait: set it, or call `update`, and the results follow.
+
+    A pupil for another telescope or camera resets the reference, the range of separations and the
+    filter, and takes the atmosphere away or puts it back.
 
     Parameters
     ----------
     pupil : Pupil, str or path, optional
         A pupil, a preset's name or a mask table. By default ``"keck-9"``.
     observation : Observation, optional
-    **settings
-        First values of the traits, such as ``snap=True``.
+        The observing conditions. By default those of ``Observation()``, with no atmosphere for a
+        telescope in space. `set_conditions` changes single fields.
+    selected : int, default 0
+        The hole last touched, counted from 0. It is drawn green, and `remove_hole` removes it.
+    snap : bool, default False
+        Whether a moved or added hole goes to the centre of a free segment, on a segmented mirror.
+    reference : Pupil, str or path, optional
+        The pupil to compare with, in the same filter and conditions. By default it is the first
+        `pupil`. `pin` makes it the present one.
+    sigma : float, default 5.0
+        The significance of the contrast limit, in σ.
+    min_sep_mas, max_sep_mas : float, optional
+        The inner and outer ends of the separations that the limit is averaged and optimised over,
+        in mas. By default 1.25 and 3.75 λ/D: 50 and 150 mas for Keck in Kp.
+    in_segments : bool, default True
+        Whether `optimise` keeps each hole off the edges of the mirror's segments.
+    seed : int, default 0
+        The seed of the search that `optimise` makes.
+
+    Attributes
+    ----------
+    budget : ErrorBudget
+        The predicted phase errors, term by term.
+    data : KernelPhases
+        A single star's phases with the predicted errors, which the other widgets accept.
+    curve, reference_curve : ContrastCurve
+        The predicted contrast curves of `pupil` and `reference`.
+    range_mas : tuple of float
+        `min_sep_mas` and `max_sep_mas`, with their defaults filled in.
+    dmag, reference_dmag : float
+        The mean of each curve over `range_mas`, in magnitudes. Larger is deeper.
+    running : bool
+        Whether `optimise` is searching.
+    progress : float
+        The fraction of that search that is done, from 0 to 1.
+    notes : tuple of str
+        The warnings about the pupil, the budget and the curve.
+    error : str
+        The error that the last action with the mouse raised, or ``""``.
+
+    Examples
+    --------
+    In a notebook, end a cell with ``designer`` to show it. Code can do all that the mouse does.
+
+    >>> import kpwidgets as kp
+    >>> designer = kp.MaskDesigner("keck-9")
+    >>> designer.range_mas
+    (50.0, 150.0)
+    >>> designer.remove_hole(8)
+    >>> designer.pupil.n_kernel_phases
+    21
+    >>> designer.dmag < designer.reference_dmag  # the predicted limit is shallower
+    True
+    >>> designer.undo()
+    >>> designer.pupil.n_kernel_phases
+    28
     """
 
-    _drag: object = None
+    _drag: object = None  # a new object for each drag, so that undo can tell one from the next
     _is_dragging = False
-    _is_click = False
+    _is_click = False  # whether the mouse has stayed still since its button went down
+
+    def __init__(
+        self,
+        pupil: PupilLike | None = None,
+        observation: Observation | None = None,
+        **settings: object,
+    ) -> None:
+        super().__init__(pupil, observation, **settings)
 
     def _subtitle(self) -> str:
-        band = fill_defaults(self.pupil, self.observation)[1]
+        band = filter_of(self.pupil, self.observation)
         mirror = f" on {self.pupil.telescope.name}" if self.pupil.telescope else ""
         return f"{self.pupil.name}{mirror}, {band.name} ({band.wavelength_um:g} µm), predicted"
 
-    def _build(self) -> list[Any]:
-        self._mirror = PupilChart(lambda *move: self._attempt(lambda: self._dragged(*move)))
-        self._mirror.handles.on_drag_start(
-            lambda _, event: self._attempt(lambda: self._grab(event))
-        )
-        self._mirror.handles.on_drag_end(lambda _, event: self._attempt(lambda: self._drop(event)))
-        self._mirror.handles.on_drag(lambda *_: setattr(self, "_is_click", False))
-        self._uv, self._chart = UvChart(), CurveChart()
-        self._image = ipywidgets.Image(format="png", width=222, height=222).add_class("kp-fringes")
-        self._headline, self._counts, self._bars, self._uv_key, self._image_key = (
-            ipywidgets.HTML() for _ in range(5)
-        )
+    def _build(self) -> list[ipywidgets.Widget]:
+        self._toolbar = Toolbar(self)
+        self._mirror = self._build_pupil_chart()
+        self._uv = UvChart()
+        self._curves = CurveChart()
+        self._fringes = InterferogramPanel()
+        self._headline = ipywidgets.HTML()
+        self._counts = ipywidgets.HTML()
+        self._bars = ipywidgets.HTML()
+
+        fringes = self._fringes
         return [
-            self._choices(),
-            self._actions(),
+            self._toolbar.choices,
+            self._toolbar.actions,
             panels(
                 column(self._mirror.figure),
-                column(self._headline, self._chart.figure, self._counts, width_px=420),
+                column(self._headline, self._curves.figure, self._counts, width_px=420),
             ),
             # Below the pupil, since a message that came and went above would shift it mid-drag.
             self._error_box,
             panels(
-                column(heading("Baselines"), self._uv.figure, self._uv_key, width_px=276),
-                column(heading("Interferogram"), self._image, self._image_key, width_px=228),
+                column(heading("Baselines"), self._uv.figure, self._uv.legend, width_px=276),
+                column(heading("Interferogram"), fringes.image, fringes.caption, width_px=228),
                 column(heading("Closure-phase errors"), self._bars, width_px=320),
             ),
             heading("Conditions"),
             *condition_rows(self),
-            self._options(),
+            self._toolbar.options,
             self._notes_box,
             heading("Files"),
             file_row(self),
         ]
 
-    def _choices(self) -> Any:
-        presets = Pupil.presets()
-        preset = control(
-            ipywidgets.Dropdown, "Preset", "A known pupil", 175, options=[*presets, _OTHER]
-        )
-        self._filter = control(ipywidgets.Dropdown, "Filter", "The camera's filters", 130)
-        tooltip = "The diameter of every hole"
-        self._size = control(
-            ipywidgets.FloatSlider, "Hole size (m)", tooltip, 290, readout_format=".3g"
-        )
-        self._snap = self._setting(
-            "snap",
-            ipywidgets.Checkbox,
-            "Snap to segments",
-            "Put a dragged hole at a segment's centre",
-            140,
-        )
-        return row(
-            self._bind(
-                preset.add_class("kp-preset"),
-                lambda: self.pupil.name if self.pupil.name in presets else _OTHER,
-                lambda name: self.update(pupil=self.pupil if name == _OTHER else name),
-            ),
-            self._bind(
-                self._filter,
-                lambda: fill_defaults(self.pupil, self.observation)[1],
-                lambda band: self.set_conditions(
-                    filter=band.name if band in self.pupil.filters else band
-                ),
-            ),
-            self._bind(self._size.add_class("kp-size"), self._hole_size_m, self.resize_holes),
-            self._snap,
-        )
+    def _build_pupil_chart(self) -> PupilChart:
+        """Return the chart of the pupil, with its handles tied to the holes."""
 
-    def _hole_size_m(self) -> float:
-        return float(np.median(self.pupil.diameter_m)) if self.pupil.n_holes else self._size.min
+        def on_press(_handles: object, event: dict[str, Any]) -> None:
+            self._attempt(lambda: self._start_drag(int(event["index"])))
 
-    def _actions(self) -> Any:
-        def end(which: int, *args: Any) -> Any:
-            name = ("min_sep_mas", "max_sep_mas")[which]
-            box = control(ipywidgets.FloatText, *args).add_class(f"kp-{name}")
-            return self._bind(
-                box, lambda: self.range_mas[which], lambda mas: self.update(**{name: mas})
-            )
+        def on_mouse_move(*_: object) -> None:
+            self._is_click = False
 
-        self._add = self._button("Add", "Add a hole where there is most room", self.add_hole)
-        self._remove = self._button("Remove", "Remove the hole last touched", self.remove_hole)
-        self._undo = self._button("Undo", "Take back the last change of the pupil", self.undo)
-        self._redo = self._button("Redo", "Take back an undo", self.redo)
-        tooltip = "Search for the deepest non-redundant mask in this range"
-        self._optimise = self._button("Optimise", tooltip, self.optimise, button_style="primary")
-        self._stop = self._button("Stop", "Stop, and keep the best mask so far", self.stop)
-        self._progress = ipywidgets.FloatProgress(max=1, layout={"width": "70px"})
-        pin = self._button(
-            "Pin as reference", "Compare with the present mask from now on", self.pin
-        )
-        return panels(
-            column(row(self._add, self._remove, self._undo, self._redo, pin)),
-            column(
-                row(
-                    self._optimise,
-                    end(0, "at", "The least separation that matters, in mas", 78),
-                    end(1, "to", "The greatest separation that matters, in mas", 80),
-                    ipywidgets.Label("mas"),
-                    self._stop,
-                    self._progress,
-                ).add_class("kp-tight"),
-                width_px=420,
-            ),
-        )
+        def on_handle_move(index: int, x_m: float, y_m: float) -> None:
+            self._attempt(lambda: self._drag_to(index, x_m, y_m))
 
-    def _options(self) -> Any:
-        tooltip = "The optimiser keeps each hole off the edges of the segments"
-        self._in_segments = self._setting(
-            "in_segments", ipywidgets.Checkbox, "Optimise within segments", tooltip, 220
-        )
-        return row(
-            self._setting("sigma", ipywidgets.FloatText, "Threshold (σ)", "Of the limit", 150),
-            self._setting("seed", ipywidgets.IntText, "Seed", "Fixes the optimiser's search", 100),
-            self._in_segments,
-        )
+        def on_release(_handles: object, event: dict[str, Any]) -> None:
+            self._attempt(lambda: self._end_drag(event))
 
-    def _grab(self, event: dict[str, Any]) -> None:
-        self._drag, self._is_dragging, self._is_click = object(), True, True
-        self._edit(None, selected=int(event["index"]))
+        chart = PupilChart(on_handle_move)
+        chart.handles.on_drag_start(on_press)
+        chart.handles.on_drag(on_mouse_move)
+        chart.handles.on_drag_end(on_release)
+        return chart
 
-    def _dragged(self, index: int, x_m: float, y_m: float) -> None:
-        half_m = self._mirror.half_m - self.pupil.diameter_m[index] / 4
+    def _start_drag(self, index: int) -> None:
+        self._drag = object()
+        self._is_dragging = True
+        self._is_click = True
+        self._edit(None, selected=index)
+
+    def _drag_to(self, index: int, x_m: float, y_m: float) -> None:
+        """Move a hole to its handle, but keep it on the chart so that it can be picked up again."""
+        edge_m = self._mirror.half_width_m - self.pupil.diameter_m[index] / 4
         try:
-            x_m, y_m = np.clip([x_m, y_m], -half_m, half_m)
-            if not self._is_click:  # which only selects, though bqplot reports a slight move
+            x_m, y_m = np.clip([x_m, y_m], -edge_m, edge_m)
+            if not self._is_click:  # a click only selects, though bqplot reports a slight move
                 self._move(index, x_m, y_m, self._drag)
         finally:
-            self._place_handles()
+            self._draw_handles()
 
-    def _drop(self, event: dict[str, Any]) -> None:
+    def _end_drag(self, event: dict[str, Any]) -> None:
         # This event can overtake the last position, which the browser holds while we are busy.
         self._is_dragging = False
-        self._dragged(int(event["index"]), event["point"]["x"], event["point"]["y"])
-
-    def _place_handles(self) -> None:
-        handles = self._mirror.handles
-        # A handle in the hand stays there, though its hole may have snapped elsewhere.
-        if not self._is_dragging or len(handles.x) != self.pupil.n_holes:
-            handles.show(self.pupil.holes_m)
+        self._drag_to(int(event["index"]), event["point"]["x"], event["point"]["y"])
 
     def _draw(self, changed: set[str]) -> None:
         pupil = self.pupil
-        if changed & {"running", "progress"}:
-            self._progress.value = self.progress if self.running else 0
-            self._stop.disabled = not self.running
-        self._optimise.disabled = self.running or not pupil.n_holes
-        if "budget" in changed:
-            self._draw_scales()
-            self._draw_image()
-            self._counts.value, self._bars.value = counts_html(pupil), budget_html(self.budget)
+        self._toolbar.draw(changed)
+        if "budget" in changed:  # the pupil or the conditions are new
+            self._scale_charts()
+            self._fringes.show(pupil, filter_of(pupil, self.observation), self._mirror_radius_m)
+            self._counts.value = counts_html(pupil)
+            self._bars.value = budget_html(self.budget)
         if changed & {"budget", "selected"}:
             self._mirror.show(pupil, self.selected)
             self._uv.show(pupil, self.selected)
-            self._place_handles()
-            keys = ["clear", f"hole {self.selected + 1}", "overlapping"]
-            keys = keys if pupil.n_holes else ["stronger where more redundant"]
-            self._uv_key.value = legend_html(keys, [BLUE, GREEN, ORANGE])
+            self._draw_handles()
         if "dmag" in changed:
-            self._chart.show(self.curve, self.reference_curve, self.range_mas)
+            self._curves.show(self.curve, self.reference_curve, self.range_mas)
             self._headline.value = headline_html(self)
-            self._undo.disabled, self._redo.disabled = (
-                not self._history.past,
-                not self._history.future,
-            )
 
-    def _draw_scales(self) -> None:
-        """Fit the axes and the controls to the pupil."""
-        pupil = self.pupil
-        if not self._is_dragging:
-            # A table has no mirror to bound it, so it gets room to grow.
-            half_m = max((1.04 if pupil.telescope else 1.25) * self._reach_m, reach_m(pupil))
-            self._mirror.set_half_width(half_m)
-            self._uv.set_half_width(1.92 * half_m)
-        step_m = 10 ** np.floor(np.log10(self._reach_m / 1000))
-        with self._size.hold_trait_notifications():
-            self._size.step, self._size.min = step_m, 20 * step_m
-            largest_m = np.max(pupil.diameter_m, initial=self._reach_m / 2.5)
-            self._size.max = step_m * np.ceil(largest_m / step_m)
-        bands = dict.fromkeys([*pupil.filters, fill_defaults(pupil, self.observation)[1]])
-        options = tuple((band.name, band) for band in bands)
-        if options != self._filter.options:
-            self._filter.options = options
-        show(self._size, pupil.n_holes)
-        self._add.disabled = not pupil.n_holes
-        self._remove.disabled = pupil.n_holes <= 3
-        self._snap.disabled = self._in_segments.disabled = not (
-            pupil.n_holes and has_segments(pupil)
-        )
+    def _draw_handles(self) -> None:
+        handles = self._mirror.handles
+        # A handle that the user holds stays there, though its hole may have snapped elsewhere.
+        if not self._is_dragging or len(handles.x) != self.pupil.n_holes:
+            handles.show(self.pupil.holes_m)
 
-    def _draw_image(self) -> None:
-        band = fill_defaults(self.pupil, self.observation)[1]
-        resolution_mas = band.wavelength_um * 1e-6 / (2 * self._reach_m) / RAD_PER_MAS
-        scale_mas = resolution_mas / _PIXELS_PER_RESOLUTION
-        image = interferogram(self.pupil, band, scale_mas, _IMAGE_PIXELS)
-        power, stretch = (0.5, "square") if self.pupil.n_holes else (0.25, "fourth")
-        self._image.value = png_of(image**power, MAP_COLOURS, 0, 0.9)
-        self._image_key.value = (
-            f'<span class="kp-muted">{_IMAGE_PIXELS * scale_mas / 1000:.2g}″ across, without noise '
-            f"or aberrations; {stretch}-root scale.</span>"
-        )
+    def _scale_charts(self) -> None:
+        """Fit the axes of the pupil and the uv plane to the pupil, unless a drag is under way."""
+        if self._is_dragging:
+            return
+        radii = _CHART_RADII_WITH_MIRROR if self.pupil.telescope else _CHART_RADII_WITHOUT_MIRROR
+        half_width_m = max(radii * self._mirror_radius_m, reach_m(self.pupil))
+        self._mirror.set_half_width(half_width_m)
+        self._uv.set_half_width(_UV_PER_PUPIL_WIDTH * half_width_m)
