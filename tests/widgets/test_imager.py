@@ -21,10 +21,12 @@ def test_the_image_does_not_depend_on_the_way_there():
 
 def test_the_controls_set_the_traits():
     explorer = kp.ImageExplorer()
-    explorer._prior.value, explorer._field.value = -2, 400
+    explorer._prior.value = -2  # the sliders of the prior flux and α hold the logarithm
+    explorer._field.value = 400
     assert explorer.alpha is None
     assert explorer.image.chi2_reduced == pytest.approx(1, abs=1e-4)
-    explorer._alpha.value, explorer._n_sources.value = 4, 1
+    explorer._alpha.value = 4
+    explorer._n_sources.value = 1
     assert (explorer.alpha, explorer.prior_flux, explorer.field_mas) == (1e4, 0.01, 400)
     assert explorer._whole.sources.x == pytest.approx([108.8], abs=3)
     assert not explorer.error
@@ -50,9 +52,9 @@ def test_other_data_resets_what_does_not_suit_it():
     assert explorer.field_mas == 400
     assert np.isinf(explorer.image.alpha)
     assert "fitted to other data" in explorer.notes[-1]
-    s = data.snapshots[0]
+    snapshot = data.snapshots[0]  # on baselines 100 times as long, its resolution is far finer
     explorer.data = kp.KernelPhases.from_kernel(
-        100 * s.uv_m, s.operator, s.values_rad, np.full(84, 1e-4), 2.1
+        100 * snapshot.uv_m, snapshot.operator, snapshot.values_rad, np.full(84, 1e-4), 2.1
     )
     assert explorer.field_mas is None
     assert explorer.fit is None
