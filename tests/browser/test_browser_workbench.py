@@ -14,6 +14,7 @@ pytestmark = pytest.mark.browser
 
 
 def shows(lab, text):
+    """Wait until the text is visible on the page."""
     lab.page.get_by_text(text).locator("visible=true").first.wait_for()
 
 

@@ -1,3 +1,6 @@
+"""The Workbench, without a browser."""
+
+import inspect
 import json
 import shutil
 import subprocess
@@ -10,6 +13,7 @@ from helpers import run_code
 
 import kpwidgets as kp
 from kpwidgets.widgets import background
+from kpwidgets.widgets.signature import AUTOMATIC
 
 QUICK = {"n_frames": 6, "frame_pixels": 64, "pixel_scale_mas": 20, "photons_per_m2": 1e6}
 NUMBERS = "[{0}.to_dict(), {1}.to_dict(), {2}.to_dict()]"
@@ -23,10 +27,12 @@ def work_only_when_waited_for(monkeypatch):
 
 
 def numbers_of(bench):
+    """Return the fit, the curve and the image as they are after a trip through JSON."""
     return json.loads(json.dumps(eval(OF_BENCH, {"bench": bench})))
 
 
 def restored_elsewhere(path, expression):
+    """Load a saved state as ``bench`` in a fresh process, which prints `expression` as JSON."""
     code = (
         "import json, sys, kpwidgets as kp\nbench = kp.Workbench()\nbench.load(sys.argv[1])\n"
         f"print(json.dumps({expression}))"
@@ -43,12 +49,23 @@ def file(tmp_path):
 
 @pytest.fixture(scope="module")
 def frames(tmp_path_factory):
+    """The target's files and the calibrators' files of a short simulated night."""
     folder = tmp_path_factory.mktemp("frames")
     how = {"n_target_sets": 2, "n_calibrator_sets": 3, "progress": False}
     night = kp.simulate_night("keck-9", kp.Observation(**QUICK), kp.Companion(110, 200, 3), **how)
     for number, each in enumerate(night):
         kp.write_frames(each, folder / f"{each.role}_{number}.fits")
     return sorted(folder.glob("target*")), sorted(folder.glob("calibrator*"))
+
+
+@pytest.mark.parametrize("kind", ["MaskDesigner", "CompanionFitter", "ImageExplorer", "Workbench"])
+def test_giving_the_defaults_that_shift_tab_shows_changes_nothing(kind):
+    widget_class = getattr(kp, kind)
+    first, *others = inspect.signature(widget_class).parameters.values()
+    defaults = {each.name: each.default for each in others if each.default is not AUTOMATIC}
+    # With these the widgets choose some settings for themselves.
+    given = "niriss" if first.name == "pupil" else kp.datasets.simulated_binary()
+    assert widget_class(given, **defaults).to_dict() == widget_class(given).to_dict()
 
 
 def test_a_tab_is_made_when_first_needed():
@@ -62,7 +79,9 @@ def test_a_tab_is_made_when_first_needed():
 
 def test_a_change_marks_hidden_tabs_stale_and_updates_the_one_on_show(frames):
     bench = kp.Workbench(*frames, tab="limits")
-    selector, fitter, explorer = bench.selector, bench.fitter, bench.explorer
+    selector = bench.selector
+    fitter = bench.fitter
+    explorer = bench.explorer
     assert explorer.curve.subtracted == fitter.fit.companions
     assert fitter.sources[0].pa_deg == pytest.approx(200, abs=3)
     selector.method = "nearest"
@@ -104,7 +123,8 @@ def test_a_fit_feeds_the_limits_and_the_image_only_if_it_is_clear():
 
 def test_a_tabs_own_overlay_holds_until_the_fit_changes():
     bench = kp.Workbench(kp.datasets.simulated_binary())
-    bench.imager.fit = own = kp.fit_companions(bench.data, max_sep_mas=200)
+    own = kp.fit_companions(bench.data, max_sep_mas=200)
+    bench.imager.fit = own
     assert (bench.imager.fit, bench.stale) == (own, ())
     bench.from_dict(json.loads(json.dumps(bench.to_dict())))
     assert (bench.imager.fit.max_sep_mas, bench.imager.fit.data) == (200, bench.data)
@@ -130,7 +150,9 @@ def test_from_a_design_to_one_script_and_a_state_for_a_new_process(tmp_path):
     bench.simulate()
     assert bench.selector.sets[0].n_kernel_phases == 21
     assert bench.fitter.sources[0].pa_deg == pytest.approx(300, abs=3)
-    bench.selector.method, bench.explorer.sigma, bench.fitter.n_steps = "nearest", 3, 20
+    bench.selector.method = "nearest"
+    bench.explorer.sigma = 3
+    bench.fitter.n_steps = 20
     bench.fitter.run(wait=True)
     bench.imager.prior_flux = 0.01
     bench.designer.undo()
@@ -158,7 +180,8 @@ def test_a_state_names_its_missing_file_and_changes_nothing(file, tmp_path):
     assert f"{file}: No such file" in done.stderr.splitlines()[-1]
 
     bench = kp.Workbench(kp.datasets.simulated_binary(80))
-    fitter, state = bench.fitter, kp.Workbench(kp.datasets.simulated_binary()).to_dict()
+    fitter = bench.fitter
+    state = kp.Workbench(kp.datasets.simulated_binary()).to_dict()
     state["tabs"]["fit"]["max_sep_mas"] = -1
     with pytest.raises(kp.InputError, match="max_sep_mas"):
         bench.from_dict(state)
@@ -166,7 +189,8 @@ def test_a_state_names_its_missing_file_and_changes_nothing(file, tmp_path):
 
 
 def test_a_state_names_a_file_that_has_changed_since_it_was_read(file, tmp_path):
-    other, state = tmp_path / "other.fits", tmp_path / "state.json"
+    other = tmp_path / "other.fits"
+    state = tmp_path / "state.json"
     shutil.copy(file, other)
     bench = kp.Workbench(file)
     bench.explorer.overlays = (kp.read(other),)
