@@ -1,4 +1,4 @@
-"""`fit_companions` and its result."""
+"""`fit_companions`, the blind fit of point sources, and its result."""
 
 import dataclasses
 from dataclasses import asdict, dataclass, replace
@@ -9,33 +9,41 @@ import numpy as np
 from kpwidgets.base.errors import InputError, check_count, counted, warn
 from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.result import Result, plain, with_error
+from kpwidgets.fitting import fit_notes
 from kpwidgets.fitting.detection_map import DetectionMap, scan
-from kpwidgets.fitting.false_alarm import (
-    FalseAlarm,
-    gaussian_sigma,
-    is_detection,
-)
-from kpwidgets.fitting.least_squares import covariance_of, normal_equations, refine
-from kpwidgets.fitting.search import (
-    RIVAL_DELTA_CHI2,
-    JointSearch,
-    Minima,
-    are_aliases,
-    search_one,
-)
+from kpwidgets.fitting.false_alarm import gaussian_sigma, is_detection
+from kpwidgets.fitting.joint_search import add_sources, overall_log_false_alarm
+from kpwidgets.fitting.least_squares import covariance_and_errors
+from kpwidgets.fitting.search import COMPARABLE_DELTA_CHI2, Minima, innermost_alias
 from kpwidgets.fitting.search_range import SearchRange, choose_range
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
-from kpwidgets.phases.point_sources import Companion, Scene, as_companions, as_parameters
+from kpwidgets.phases.point_sources import (
+    Companion,
+    CompanionsLike,
+    Scene,
+    as_companions,
+    as_parameters,
+)
+from kpwidgets.phases.whitening import Whitened
 
-MAX_COMPANIONS = 6
-_MOST_RIVALS = 12
-_POOR_CHI2_REDUCED = 3.0
+MAX_COMPANIONS = 6  # each one more makes the search slower and less sure
+_MOST_MINIMA_LISTED = 12  # besides the one reported
 _COMPANION_FIELDS = ("sep_mas", "sep_err_mas", "pa_deg", "pa_err_deg", "dmag", "dmag_err")
 
 
 @dataclass(frozen=True)
 class Rival:
-    """Another solution that fits about as well. `delta_chi2` uses the scaled errors."""
+    """Another local minimum of χ², which fits about as well as the solution reported.
+
+    Attributes
+    ----------
+    companions : tuple of Companion
+        Its sources, without errors.
+    delta_chi2 : float
+        Its χ² minus that of the solution reported, with the scaled errors. It may be negative.
+    is_alias : bool
+        Whether it lies over λ/B away, yet gives nearly the same phases.
+    """
 
     companions: tuple[Companion, ...]
     delta_chi2: float
@@ -44,7 +52,17 @@ class Rival:
 
 @dataclass(frozen=True)
 class Evidence:
-    """How much better the best model of `n_companions` is than the best with one fewer."""
+    """How much better the best model of `n_companions` is than the best with one fewer.
+
+    Attributes
+    ----------
+    n_companions : int
+        The number of companions after this step.
+    chi2, delta_chi2 : float
+        The best χ² with that many, and how far this step lowered it, with the errors as given.
+    false_alarm, sigma : float
+        The chance that noise alone lowers it as far, and its two-sided Gaussian equivalent.
+    """
 
     n_companions: int
     chi2: float
@@ -59,19 +77,29 @@ class CompanionFit(Result):
 
     Attributes
     ----------
+    data : KernelPhases
+        The phases that were fitted.
     companions : tuple of Companion
-        Brightest first. Their errors, and `covariance`, include `error_scale`.
+        The sources, brightest first. Their errors include `error_scale`.
     covariance : ndarray, shape (3n, 3n)
-        Of (sep_mas, pa_deg, dmag) for each companion in turn.
+        Of (sep_mas, pa_deg, dmag) for each companion in turn. It includes `error_scale`.
     chi2, chi2_reduced : float
-        Against the errors as given.
+        χ² against the errors as given, and that over the degrees of freedom.
+    error_scale : float
+        The factor, at least 1, by which the errors were scaled up.
     false_alarm, sigma : float
         The chance that noise alone does as well anywhere in the field, and its two-sided Gaussian
         equivalent. `false_alarm` underflows to 0 beyond 38σ; `sigma` has no cap.
     evidence : tuple of Evidence
         The same for each source added.
     rivals : tuple of Rival
+        Up to 12 aliases and other local minima, within a scaled Δχ² of 11.8 of the best.
     detection_map : DetectionMap
+        Δχ² of a single companion at each position.
+    min_sep_mas, max_sep_mas : float
+        The range of separations that was searched.
+    notes : tuple of str
+        The warnings that the fit gave.
     """
 
     data: KernelPhases
@@ -97,15 +125,28 @@ class CompanionFit(Result):
 
     @property
     def bic(self) -> float:
-        """χ² plus ln(n_data) for each parameter, to set against `ModelFit.bic`."""
+        """The Bayesian information criterion, χ² + n_parameters·ln(n_data), as `ModelFit.bic`."""
         return self.chi2 + 3 * len(self.companions) * float(np.log(self.n_data))
 
     def summary(self) -> str:
+        """Return the fit in words.
+
+        Returns
+        -------
+        str
+            The target, each companion's position and brightness, and the `verdict`.
+        """
         sources = "; ".join(map(describe, self.companions)) or "a single star"
         return f"{self.data.label}: {sources}. {self.verdict()}"
 
     def verdict(self) -> str:
-        """Return the goodness of fit and the significance, in words."""
+        """Return the goodness of fit and the significance, in words.
+
+        Returns
+        -------
+        str
+            The reduced χ², the false-alarm probability and the range searched.
+        """
         false_alarm = f"{self.false_alarm:.2g}" if self.false_alarm > 1e-300 else "under 1e-300"
         return (
             f"Reduced χ² {self.chi2_reduced:.2f} for "
@@ -114,6 +155,13 @@ class CompanionFit(Result):
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the fit as plain values, ready for JSON.
+
+        Returns
+        -------
+        dict
+            The target's name and the attributes, without the data, the covariance and the map.
+        """
         names = "chi2 chi2_reduced n_data error_scale false_alarm sigma min_sep_mas max_sep_mas"
         return plain(
             {
@@ -122,7 +170,7 @@ class CompanionFit(Result):
                 "companions": [{**asdict(c), "flux_ratio": c.flux_ratio} for c in self.companions],
                 **{name: getattr(self, name) for name in names.split()},
                 "evidence": [asdict(step) for step in self.evidence],
-                "rivals": [asdict(rival) for rival in self.rivals],
+                "rivals": [asdict(minimum) for minimum in self.rivals],
                 "notes": self.notes,
             }
         )
@@ -131,55 +179,56 @@ class CompanionFit(Result):
         return {name: [getattr(c, name) for c in self.companions] for name in _COMPANION_FIELDS}
 
 
-def describe(companion: Companion) -> str:
-    """Return a companion's position and brightness in words."""
-    return (
-        f"{with_error(companion.sep_mas, companion.sep_err_mas)} mas, "
-        f"PA {with_error(companion.pa_deg, companion.pa_err_deg)}°, "
-        f"Δmag {with_error(companion.dmag, companion.dmag_err)}"
-    )
-
-
-def error_scale_for(chi2: float, degrees_of_freedom: int) -> float:
-    """Return the factor on the errors that brings the reduced χ² down to 1, and never up."""
-    return float(np.sqrt(max(chi2 / max(degrees_of_freedom, 1), 1)))
-
-
-def scaling_note(error_scale: float) -> str:
-    """Say that errors were scaled."""
-    return (
-        f"The reduced χ² is {error_scale**2:.3g}, so the errors are scaled up by {error_scale:.3g}."
-    )
-
-
 def fit_companions(
     data: KernelPhases,
     n: int = 1,
     *,
     min_sep_mas: float | None = None,
     max_sep_mas: float | None = None,
-    start: Any = None,
+    start: CompanionsLike = None,
     scale_errors: bool = True,
 ) -> CompanionFit:
     """Search blindly for `n` point-source companions, and fit them with the exact model.
 
     Parameters
     ----------
-    n : int
-        The number of companions. 0 gives the single star.
+    data : KernelPhases
+        Calibrated closure or kernel phases.
+    n : int, default 1
+        The number of companions, at most 6. 0 gives the single star.
     min_sep_mas, max_sep_mas : float, optional
         The range searched, which also bounds the fit. By default it runs from λ/4B to a radius
         set by the shortest baseline and the bandwidth.
-    start : Companion or sequence of Companion, optional
+    start : Companion, sequence of Companion or a fit, optional
         Descend from these to the nearest minimum instead. Their number replaces `n`.
-    scale_errors : bool
+    scale_errors : bool, default True
         Whether to scale the errors up when the reduced χ² exceeds 1.
+
+    Returns
+    -------
+    CompanionFit
+        The best fit, even if it is only noise: see its `false_alarm` and `notes`.
+
+    Raises
+    ------
+    InputError
+        If the range is empty or too wide, or there are fewer phases than parameters.
+
+    Examples
+    --------
+    >>> import kpwidgets as kp
+    >>> data = kp.datasets.simulated_binary(sep_mas=120, pa_deg=65, dmag=3)  # simulated
+    >>> (found,) = kp.fit_companions(data).companions
+    >>> round(found.sep_mas), round(found.pa_deg), round(found.dmag, 1)
+    (120, 65, 3.0)
     """
-    white, field = check_data(data), choose_range(data, min_sep_mas, max_sep_mas)
-    started = None if start is None else as_parameters(start)
-    n = check_count(
-        "The number of companions", n if started is None else len(started), 0, MAX_COMPANIONS
-    )
+    white = check_data(data)
+    field = choose_range(data, min_sep_mas, max_sep_mas)
+    start_model = None
+    if start is not None:
+        start_model = as_parameters(start)
+        n = len(start_model)
+    n = check_count("The number of companions", n, 0, MAX_COMPANIONS)
     if white.n_data < 3 * n:
         raise InputError(
             f"{data.label} has {counted(white.n_data, 'independent phase')}, too few to fix the "
@@ -187,55 +236,9 @@ def fit_companions(
             "companions."
         )
 
-    scene = Scene(white)
-    scanned = scan(scene, field)
-    detection_map, joint = scanned.map, JointSearch(white, field, scanned)
-    minima = Minima(np.empty((1, 0, 3)), np.array([scene.chi2]))
-    evidence, log_false_alarms = [], []
-    for count in range(1, n + 1):
-        if count > 1:
-            scene = Scene(white, minima.models[0])
-            scanned = scan(scene, field)
-        if started is not None and count == n:
-            minima = Minima(*refine(white, started[None], field))
-        elif count == 1:
-            minima = search_one(white, field, scanned)
-        else:
-            minima = joint.one_more(minima)
-        chi2 = float(minima.chi2[0])
-        log_p = FalseAlarm(scene, field, scanned).log_probability(scene.chi2, chi2)
-        log_false_alarms.append(log_p)
-        evidence.append(
-            Evidence(count, chi2, scene.chi2 - chi2, float(np.exp(log_p)), gaussian_sigma(log_p))
-        )
-    # Any one step refutes a single star, at the price of having tried n of them.
-    log_false_alarm = min(min(log_false_alarms) + np.log(n), 0) if n else 0.0
-
-    degrees_of_freedom = white.n_data - 3 * n
-    model, chi2, rivals = _choose(data, field, minima, degrees_of_freedom)
-    error_scale = error_scale_for(chi2, degrees_of_freedom) if scale_errors else 1.0
-    covariance = np.empty((0, 0))
-    if n:
-        covariance = covariance_of(normal_equations(white, model[None])[2][0]) * error_scale**2
-    errors = np.minimum(np.sqrt(np.diag(covariance)).reshape(-1, 3), [field.max_sep_mas, 180, 99])
-    fit = CompanionFit(
-        data,
-        tuple(Companion(*row) for row in np.hstack([model, errors]).tolist()),
-        covariance,
-        chi2,
-        chi2 / max(degrees_of_freedom, 1),
-        error_scale,
-        float(np.exp(log_false_alarm)),
-        gaussian_sigma(log_false_alarm),
-        tuple(evidence),
-        rivals,
-        detection_map,
-        field.min_sep_mas,
-        field.max_sep_mas,
-        notes=(),
-    )
-    doubts = _doubts(fit)
-    warn(*doubts)
+    fit = _fit(data, field, n, start_model, scale_errors)
+    notes = _notes_on(fit, field)
+    warn(*notes)
     how = recipe(
         "fit_companions",
         data,
@@ -245,74 +248,102 @@ def fit_companions(
         start=as_companions(start) or None,
         scale_errors=None if scale_errors else False,
     )
-    return made_by(replace(fit, notes=tuple(doubts)), how)
+    return made_by(replace(fit, notes=tuple(notes)), how)
+
+
+def _fit(
+    data: KernelPhases, field: SearchRange, n: int, start: np.ndarray | None, scale_errors: bool
+) -> CompanionFit:
+    """Return the fit for arguments that have been checked. It has no notes yet."""
+    white = check_data(data)
+    star = Scene(white)
+    first_scan = scan(star, field)
+    steps = list(add_sources(star, field, first_scan, n, start))
+
+    minima = Minima(np.empty((1, 0, 3)), np.array([star.chi2]))  # the star alone, if n is 0
+    evidence = []
+    for count, step in enumerate(steps, start=1):
+        minima = step.minima
+        false_alarm = float(np.exp(step.log_false_alarm))
+        sigma = gaussian_sigma(step.log_false_alarm)
+        evidence.append(Evidence(count, float(minima.chi2[0]), step.delta_chi2, false_alarm, sigma))
+    log_false_alarm = overall_log_false_alarm(steps)
+
+    degrees_of_freedom = white.n_data - 3 * n
+    model, chi2, other_minima = _choose(white, field, minima, degrees_of_freedom)
+    error_scale = error_scale_for(chi2, degrees_of_freedom) if scale_errors else 1.0
+    covariance, errors = covariance_and_errors(white, model, field, error_scale)
+    return CompanionFit(
+        data,
+        companions=tuple(Companion(*row) for row in np.hstack([model, errors]).tolist()),
+        covariance=covariance,
+        chi2=chi2,
+        chi2_reduced=chi2 / max(degrees_of_freedom, 1),
+        error_scale=error_scale,
+        false_alarm=float(np.exp(log_false_alarm)),
+        sigma=gaussian_sigma(log_false_alarm),
+        evidence=tuple(evidence),
+        rivals=other_minima,
+        detection_map=first_scan.map,
+        min_sep_mas=field.min_sep_mas,
+        max_sep_mas=field.max_sep_mas,
+        notes=(),
+    )
 
 
 def _choose(
-    data: KernelPhases, field: SearchRange, minima: Minima, degrees_of_freedom: int
+    white: Whitened, field: SearchRange, minima: Minima, degrees_of_freedom: int
 ) -> tuple[np.ndarray, float, tuple[Rival, ...]]:
-    """Return the model to report (the innermost of the best one's aliases), its χ², its rivals."""
-    white, scale2 = data._white, error_scale_for(minima.chi2[0], degrees_of_freedom) ** 2
-    close = minima.chi2 - minima.chi2[0] <= RIVAL_DELTA_CHI2 * scale2
-    models, chi2 = minima.models[close], minima.chi2[close]
-    if len(models) == 1:
-        return models[0], float(chi2[0]), ()
-    equivalent = are_aliases(white, field, models[0], models)
-    equivalent[0] = True
-    chosen = int(np.where(equivalent, models[..., 0].sum(axis=1), np.inf).argmin())
-    rivals = [
-        Rival(
-            tuple(Companion(*source) for source in models[other].tolist()),
-            float((chi2[other] - chi2[chosen]) / scale2),
-            bool(equivalent[other]),
-        )
-        for other in range(len(models))
-        if other != chosen
-    ]
-    return models[chosen], float(chi2[chosen]), tuple(rivals[:_MOST_RIVALS])
+    """Return the model to report, its χ², and the other minima that fit about as well."""
+    variance_scale = error_scale_for(minima.chi2[0], degrees_of_freedom) ** 2
+    is_comparable = minima.chi2 - minima.chi2[0] <= COMPARABLE_DELTA_CHI2 * variance_scale
+    models = minima.models[is_comparable]
+    chi2 = minima.chi2[is_comparable]
+    chosen, is_alias = innermost_alias(white, field, models)
+
+    others = []
+    for index, model in enumerate(models):
+        if index != chosen:
+            companions = tuple(Companion(*source) for source in model.tolist())
+            delta_chi2 = float((chi2[index] - chi2[chosen]) / variance_scale)
+            others.append(Rival(companions, delta_chi2, bool(is_alias[index])))
+    return models[chosen], float(chi2[chosen]), tuple(others[:_MOST_MINIMA_LISTED])
 
 
-def _doubts(fit: CompanionFit) -> list[str]:
-    doubts = []
+def _notes_on(fit: CompanionFit, field: SearchRange) -> list[str]:
+    """Return the warnings that a fit deserves."""
+    notes = []
     if fit.error_scale > 1:
-        doubts.append(scaling_note(fit.error_scale))
-    if fit.chi2_reduced > _POOR_CHI2_REDUCED:
-        doubts.append(
-            f"A reduced χ² of {fit.chi2_reduced:.3g} means that the stated errors are too small, "
-            "the calibration is imperfect, or the model misses something."
-        )
+        notes.append(scaling_note(fit.error_scale))
+    notes += fit_notes.poor_fit_notes(fit.chi2_reduced)
     if not fit.companions:
-        return doubts
+        return notes
     if not is_detection(fit.false_alarm):
-        return [
-            *doubts,
-            f"This is no detection: noise alone fits as well with probability "
-            f"{fit.false_alarm:.2g}. The position and its errors mean little.",
-        ]
-    if not is_detection(fit.evidence[-1].false_alarm):
-        doubts.append(
-            f"The data does not need the last source added (false alarm "
-            f"{fit.evidence[-1].false_alarm:.2g}). Try fewer companions."
-        )
-    for companion in fit.companions:
-        if not fit.min_sep_mas < companion.sep_mas < fit.max_sep_mas:
-            doubts.append(
-                f"The source at {companion.sep_mas:.4g} mas is on the edge of the range searched, "
-                "so its errors are unreliable. Widen the range."
-            )
-    if aliases := [rival for rival in fit.rivals if rival.is_alias]:
-        doubts.append(
-            f"The fit has {counted(len(aliases), 'alias', 'es')} that the data cannot tell from "
-            f"it, {_whereabouts(aliases)}. The innermost is reported."
-        )
-    if others := [rival for rival in fit.rivals if not rival.is_alias]:
-        doubts.append(
-            f"The fit has {counted(len(others), 'rival solution')} of about the same χ², "
-            f"{_whereabouts(others)}. The errors cover only the solution reported."
-        )
-    return doubts
+        return [*notes, fit_notes.no_detection_note(fit.false_alarm)]
+    notes += fit_notes.last_source_notes(fit.evidence[-1].false_alarm)
+    notes += fit_notes.edge_notes(fit.companions, field)
+    aliases = [minimum.companions for minimum in fit.rivals if minimum.is_alias]
+    other_minima = [minimum.companions for minimum in fit.rivals if not minimum.is_alias]
+    return notes + fit_notes.ambiguity_notes(aliases, other_minima)
 
 
-def _whereabouts(rivals: list[Rival]) -> str:
-    places = (f"{c.sep_mas:.4g} mas, PA {c.pa_deg:.1f}°" for c in rivals[0].companions)
-    return f"{'one ' * (len(rivals) > 1)}at {' and '.join(places)}"
+def describe(companion: Companion) -> str:
+    """Return a companion's position and brightness in words, with their errors if it has any."""
+    return (
+        f"{with_error(companion.sep_mas, companion.sep_err_mas)} mas, "
+        f"PA {with_error(companion.pa_deg, companion.pa_err_deg)}°, "
+        f"Δmag {with_error(companion.dmag, companion.dmag_err)}"
+    )
+
+
+def error_scale_for(chi2: float, degrees_of_freedom: int) -> float:
+    """Return the factor on the errors that brings the reduced χ² down to 1, and never up."""
+    chi2_reduced = chi2 / max(degrees_of_freedom, 1)
+    return float(np.sqrt(max(chi2_reduced, 1)))
+
+
+def scaling_note(error_scale: float) -> str:
+    """Return the note that says that the errors were scaled up by this factor."""
+    return (
+        f"The reduced χ² is {error_scale**2:.3g}, so the errors are scaled up by {error_scale:.3g}."
+    )

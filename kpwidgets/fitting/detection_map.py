@@ -1,4 +1,16 @@
-"""The detection map: how much one more source would lower χ² at each position."""
+"""The detection map: how much one more source would lower χ² at each position.
+
+A faint source of flux ratio c adds c·s to the whitened phases. With r the residuals, it gives
+
+    Δχ² = c·(2·r·s − c·s·s),   which is greatest at   c = r·s / s·s.
+
+Below, r·s is called the overlap and s·s the power. A bright source is not linear in its flux, so
+it is tried with the exact model on a ladder of flux ratios.
+
+To map half of the sky only, the private functions hold their results as "trials": an array of
+shape (2, n_signs, n_points). Its first axis is Δχ² and the flux ratio. Its second is the sign: +1
+for the source at each point, and −1 for the source mirrored through the star.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,10 +23,17 @@ from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.phases.point_sources import FAINTEST_DMAG, Companion, Scene, fringes
 from kpwidgets.phases.whitening import column_dot
 
+# Grid points per λ/B. A rule of thumb: several points then fall on each faint source's peak.
 _PER_RESOLUTION = 7
 # The phases are linear in the flux ratio up to the first rung, and nearly so between rungs.
 _FLUX_LADDER = (0.06, 0.2, 0.4, 0.65, 0.9)
-_MANY_DATA = 50  # with fewer, a nearly equal pair may have small phases by chance
+# A nearly equal pair has small phases while it is barely resolved. So inside this many λ/B, small
+# phases do not rule out a bright source.
+_BARELY_RESOLVED = 0.75
+# With fewer data, a nearly equal pair may have small phases by chance at any separation.
+_MANY_DATA = 50
+
+_DELTA_CHI2, _FLUX_RATIO = 0, 1  # the first axis of the trials
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,9 +43,12 @@ class DetectionMap:
     Attributes
     ----------
     axis_mas : ndarray, shape (n,)
-        The offsets of the pixels, the same east and north.
-    delta_chi2, flux_ratio : ndarray, shape (n, n)
-        Indexed [north, east]; NaN outside the range searched. Δχ² uses the errors as given.
+        The offsets of the pixels from the star, the same east and north.
+    delta_chi2 : ndarray, shape (n, n)
+        How much that source lowers χ², with the errors as given. It is indexed [north, east], and
+        is NaN outside the range searched.
+    flux_ratio : ndarray, shape (n, n)
+        That source's flux over the star's, laid out in the same way.
     """
 
     axis_mas: np.ndarray
@@ -36,90 +58,243 @@ class DetectionMap:
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """A detection map, with what the search needs to go on from it."""
+    """A detection map, with what the search needs to go on from it.
+
+    Attributes
+    ----------
+    map : DetectionMap
+        The map itself.
+    inside : ndarray of bool, shape (n, n)
+        The pixels that were searched.
+    offsets : ndarray, shape (n_points, 2)
+        Their positions east and north, in mas.
+    strength : ndarray, shape (n_points,)
+        The length of the whitened signal per unit flux ratio. This is 1/σ_c of section 3.1.
+    peaks : ndarray, shape (n_peaks, 3)
+        The sources at the map's local maxima, best first.
+    gains : ndarray, shape (n_peaks,)
+        The Δχ² of each peak.
+    """
 
     map: DetectionMap
     inside: np.ndarray
     offsets: np.ndarray
-    strength: np.ndarray  # the length of the whitened signal per unit flux ratio
-    peaks: np.ndarray  # (n, 3) sources to refine, best first
-    gains: np.ndarray  # their Δχ²
+    strength: np.ndarray
+    peaks: np.ndarray
+    gains: np.ndarray
 
 
 def scan(scene: Scene, field: SearchRange, axis_mas: np.ndarray | None = None) -> Scan:
-    """Try one more source all over the field.
+    """Try one more source at every point of a grid.
 
-    A faint source is linear in its flux, so its best flux is a ratio of two dot products. The
-    exact model is needed only where a bright source would not overshoot the data.
+    Parameters
+    ----------
+    scene : Scene
+        The data, with the star and any known companions.
+    field : SearchRange
+        The separations to search.
+    axis_mas : ndarray, shape (n,), optional
+        The grid's axis, from `SearchRange.axis_mas`. By default its step is at most λ/7B.
+
+    Returns
+    -------
+    Scan
+        The map and its peaks.
     """
-    axis_mas = field.axis_mas(_PER_RESOLUTION) if axis_mas is None else axis_mas
+    if axis_mas is None:
+        axis_mas = field.axis_mas(_PER_RESOLUTION)
     inside, offsets = field.cover(axis_mas)
     # With no other companion, a source on the far side of the star has the opposite phases.
     signs = (1,) if len(scene.known) else (1, -1)
-    n_points, residuals = len(offsets) // len(signs), scene.residuals.astype(offsets.dtype)
-    near_side = offsets[:n_points]
+    near_side = offsets[: len(offsets) // len(signs)]
 
-    def both_sides(values: np.ndarray) -> np.ndarray:
-        return values[0] if len(signs) == 1 else np.concatenate([values[0], values[-1][::-1]])
+    faint, power = _try_faint_sources(scene, near_side, signs)
+    best, brightest = _try_bright_sources(scene, field, near_side, signs, faint, power)
+    peaks, gains = _list_peaks(inside, offsets, best, faint, brightest)
 
-    overlap, power = np.empty((2, n_points))
-    for chunk in scene.white.chunks(n_points):
-        signals = scene.signals(near_side[chunk])
-        overlap[chunk], power[chunk] = residuals @ signals, column_dot(signals, signals)
+    detection_map = DetectionMap(
+        axis_mas,
+        delta_chi2=_as_image(_unfold(best[_DELTA_CHI2]), inside, np.nan),
+        flux_ratio=_as_image(_unfold(best[_FLUX_RATIO]), inside, np.nan),
+    )
+    strength = _unfold(np.tile(np.sqrt(power), (len(signs), 1)))
+    return Scan(detection_map, inside, offsets, strength, peaks, gains)
+
+
+def _try_faint_sources(
+    scene: Scene, offsets: np.ndarray, signs: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the trials of the linear model, up to the first rung, and each point's power."""
+    # The signals are core.contrast.companion_phase, with bandwidth smearing, the window and known
+    # companions added, and 1/√power is core.contrast.contrast_error for whitened data.
+    # tests/core/test_fitting_and_core.py holds them to both.
+    residuals = scene.residuals.astype(offsets.dtype)
+    overlap = np.empty(len(offsets))
+    power = np.empty(len(offsets))
+    for chunk in scene.white.chunks(len(offsets)):
+        signals = scene.signals(offsets[chunk])
+        overlap[chunk] = residuals @ signals
+        power[chunk] = column_dot(signals, signals)
     power += 1e-30
 
-    # Each peak is tried faint as well as bright, since close in the two are separate minima.
-    best, faint, brightest = np.zeros((3, 2, len(signs), n_points), offsets.dtype)
+    trials = np.zeros((2, len(signs), len(offsets)), offsets.dtype)
     for side, sign in enumerate(signs):
         flux_ratio = np.clip(sign * overlap / power, 0, _FLUX_LADDER[0])
-        faint[:, side] = flux_ratio * (2 * sign * overlap - flux_ratio * power), flux_ratio
-    best[:] = faint
+        trials[_DELTA_CHI2, side] = flux_ratio * (2 * sign * overlap - flux_ratio * power)
+        trials[_FLUX_RATIO, side] = flux_ratio
+    return trials, power
 
-    # A nearly equal pair that is barely resolved has small phases too.
-    is_close = column_dot(near_side.T, near_side.T) < (0.75 * field.resolution_mas) ** 2
-    most_flux_ratio = np.where(is_close, 1, np.sqrt(2 * scene.chi2 / power))
-    may_be_bright = most_flux_ratio > _FLUX_LADDER[0]
-    stops_early = (most_flux_ratio < _FLUX_LADDER[1]) & (scene.white.n_data >= _MANY_DATA)
+
+def _try_bright_sources(
+    scene: Scene,
+    field: SearchRange,
+    offsets: np.ndarray,
+    signs: tuple[int, ...],
+    faint: np.ndarray,
+    power: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the best trials of any brightness, and those between the top two rungs.
+
+    The exact model is costly, so it is used only where a bright source would not overshoot the
+    data: where its signal has at most twice the χ² that is left to explain.
+    """
+    sep_mas2 = column_dot(offsets.T, offsets.T)
+    is_close = sep_mas2 < (_BARELY_RESOLVED * field.resolution_mas) ** 2
+    largest_flux_ratio = np.where(is_close, 1, np.sqrt(2 * scene.chi2 / power))
+    may_be_bright = largest_flux_ratio > _FLUX_LADDER[0]
+    stops_early = (largest_flux_ratio < _FLUX_LADDER[1]) & (scene.white.n_data >= _MANY_DATA)
+
+    best = faint.copy()
+    brightest = np.zeros_like(faint)
     for chosen, ladder in ((stops_early, _FLUX_LADDER[:2]), (~stops_early, _FLUX_LADDER)):
-        climbers = np.flatnonzero(may_be_bright & chosen)
-        for chunk in scene.white.chunks(len(climbers)):
-            points = climbers[chunk]
-            leader = faint[..., points]
-            for rung in _climb_ladder(scene, near_side[points], signs, ladder):
-                leader = np.where(rung[0] > leader[0], rung, leader)
-            best[..., points] = leader
+        candidates = np.flatnonzero(may_be_bright & chosen)
+        for chunk in scene.white.chunks(len(candidates)):
+            points = candidates[chunk]
+            best_so_far = faint[..., points]
+            for trials in _climb_ladder(scene, offsets[points], signs, ladder):
+                is_better = trials[_DELTA_CHI2] > best_so_far[_DELTA_CHI2]
+                best_so_far = np.where(is_better, trials, best_so_far)
+            best[..., points] = best_so_far
             if ladder is _FLUX_LADDER:
-                brightest[..., points] = rung
+                brightest[..., points] = trials
+    return best, brightest
 
-    def image(values: np.ndarray, outside: float) -> np.ndarray:
-        filled = np.full(inside.shape, outside, values.dtype)
-        filled[inside] = values
-        return filled
 
-    found, best_flux_ratios = [], both_sides(best[1])
-    for layer in (best, faint, brightest):
-        gains, flux_ratios = map(both_sides, layer)
-        is_peak = local_maxima(image(gains, -np.inf)[None])[0, inside] & (gains > 0)
-        if layer is best:
-            is_peak[gains.argmax()] = True
+def _climb_ladder(
+    scene: Scene, offsets: np.ndarray, signs: tuple[int, ...], ladder: tuple[float, ...]
+) -> Iterator[np.ndarray]:
+    """Yield the best trials between each pair of rungs, from the faintest pair up.
+
+    The signal is exact on each rung, and is interpolated along a straight line between two.
+    """
+    white = scene.white
+    fringe = fringes(white, offsets)
+    lower_signal = white.project(scene.phases_with(fringe, ladder[0]))
+    for low, high in pairwise(ladder):
+        upper_rad = scene.phases_with(fringe, high)
+        upper_signal = white.project(upper_rad)
+        step = upper_signal - lower_signal
+        power = column_dot(step, step) + 1e-30
+
+        trials = np.empty((2, len(signs), len(offsets)))
+        for side, sign in enumerate(signs):
+            residuals = white.residuals(sign * upper_rad, sign * upper_signal)
+            overlap = sign * column_dot(residuals, step)
+            # χ² is least this share of the way back from the upper rung to the lower.
+            back = np.clip(-overlap / power, 0, 1)
+            chi2 = column_dot(residuals, residuals) + back * (2 * overlap + back * power)
+            trials[_DELTA_CHI2, side] = scene.chi2 - chi2
+            trials[_FLUX_RATIO, side] = high - back * (high - low)
+        yield np.where(np.isfinite(trials), trials, 0)
+        lower_signal = upper_signal
+
+
+def _list_peaks(
+    inside: np.ndarray,
+    offsets: np.ndarray,
+    best: np.ndarray,
+    faint: np.ndarray,
+    brightest: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sources at the peaks of three sets of trials, best first, and their Δχ².
+
+    Close to the star a faint and a bright source are separate minima of χ², so the faint and the
+    brightest trials add their own peaks to those of the best.
+    """
+    best_flux_ratio = _unfold(best[_FLUX_RATIO])
+    found = []
+    for trials in (best, faint, brightest):
+        delta_chi2 = _unfold(trials[_DELTA_CHI2])
+        flux_ratio = _unfold(trials[_FLUX_RATIO])
+        is_peak = peaks_among(delta_chi2, inside) & (delta_chi2 > 0)
+        if trials is best:
+            is_peak[delta_chi2.argmax()] = True  # even data with no signal needs one start
         else:
-            is_peak &= flux_ratios != best_flux_ratios
-        places = sep_and_pa(offsets[is_peak].astype(float))
-        found.append([*places, flux_ratios[is_peak], gains[is_peak]])
-    peaks = np.hstack(found).T
-    peaks = peaks[np.argsort(-peaks[:, 3], kind="stable")]
-    peaks[:, 2] = dmag_of(np.maximum(peaks[:, 2], flux_ratio_of(FAINTEST_DMAG)))
-    detection = DetectionMap(axis_mas, *(image(both_sides(part), np.nan) for part in best))
-    strength = both_sides(np.sqrt(power)[None])
-    return Scan(detection, inside, offsets, strength, peaks[:, :3], peaks[:, 3])
+            is_peak &= flux_ratio != best_flux_ratio
+        sep_mas, pa_deg = sep_and_pa(offsets[is_peak].astype(float))
+        found.append([sep_mas, pa_deg, flux_ratio[is_peak], delta_chi2[is_peak]])
+
+    sep_mas, pa_deg, flux_ratio, delta_chi2 = np.hstack(found)
+    dmag = dmag_of(np.maximum(flux_ratio, flux_ratio_of(FAINTEST_DMAG)))
+    best_first = np.argsort(-delta_chi2, kind="stable")
+    return np.column_stack([sep_mas, pa_deg, dmag])[best_first], delta_chi2[best_first]
+
+
+def _unfold(values: np.ndarray) -> np.ndarray:
+    """Put values of shape (n_signs, n) in the order of the points of the whole grid."""
+    if len(values) == 1:
+        return values[0]
+    near_side, far_side = values
+    return np.concatenate([near_side, far_side[::-1]])
+
+
+def _as_image(values: np.ndarray, inside: np.ndarray, outside: float) -> np.ndarray:
+    """Return an image that holds `values` in the pixels `inside`, and `outside` in the rest."""
+    image = np.full(inside.shape, outside, values.dtype)
+    image[inside] = values
+    return image
+
+
+def peaks_among(values: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """Return which of `values`, one for each pixel `inside` a grid, are local maxima."""
+    return local_maxima(_as_image(values, inside, -np.inf))[inside]
+
+
+def local_maxima(image: np.ndarray) -> np.ndarray:
+    """Return a mask of the pixels of an image that none of their eight neighbours exceeds."""
+    # scipy.ndimage.maximum_filter gives the same mask. It takes about half as long again, and
+    # importing it would add about 6% to the time of the command `kpwidgets fit`.
+    padded = np.pad(image, 1, constant_values=-np.inf)
+    of_three_rows = np.maximum(np.maximum(padded[:-2], padded[1:-1]), padded[2:])
+    left, middle, right = of_three_rows[:, :-2], of_three_rows[:, 1:-1], of_three_rows[:, 2:]
+    return image >= np.maximum(np.maximum(left, middle), right)
 
 
 def highest_points(
     scene: Scene, scanned: Scan, residuals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the top of a faint source's map for each column of `residuals`: its point, its S/N."""
+    """Find the top of a faint source's map for many sets of residuals at once.
+
+    Parameters
+    ----------
+    scene : Scene
+        The data, with the star and any known companions.
+    scanned : Scan
+        The scan of that scene, whose grid is searched.
+    residuals : ndarray, shape (n_data, n)
+        Whitened residuals, one set in each column.
+
+    Returns
+    -------
+    where : ndarray of int, shape (n,)
+        The highest point of each map, as an index into ``scanned.offsets``.
+    highest : ndarray, shape (n,)
+        The signal-to-noise ratio there: the best flux ratio over its error.
+    """
+    # Taking the residuals back to Fourier phases once saves whitening the signal of every point.
     weights = scene.white.back_project(residuals.astype(scanned.offsets.dtype)).T.copy()
-    highest, where = np.full(len(weights), -np.inf), np.zeros(len(weights), dtype=int)
+    highest = np.full(len(weights), -np.inf)
+    where = np.zeros(len(weights), dtype=int)
     for chunk in scene.white.chunks(len(scanned.offsets)):
         strength = scanned.strength[chunk].astype(weights.dtype)
         heights = weights @ (scene.phase_per_flux(scanned.offsets[chunk]) / strength)
@@ -131,39 +306,23 @@ def highest_points(
 
 
 def best_source_at(scene: Scene, offset_mas: np.ndarray) -> Companion:
-    """Return the source at one position whose brightness fits best."""
+    """Return the source at one position whose brightness fits best.
+
+    Parameters
+    ----------
+    scene : Scene
+        The data, with the star and any known companions.
+    offset_mas : ndarray, shape (2,)
+        The position, east and north of the star.
+
+    Returns
+    -------
+    Companion
+        The best of the exact models from Δmag 0 to 16, in steps of 0.02. It has no errors.
+    """
     dmag = np.arange(0, 16, 0.02)
     fringe = fringes(scene.white, offset_mas[None].astype(float))
     residuals = scene.white.residuals(scene.phases_with(fringe, flux_ratio_of(dmag)))
+    chi2 = column_dot(residuals, residuals)
     sep_mas, pa_deg = sep_and_pa(offset_mas)
-    return Companion(float(sep_mas), float(pa_deg), dmag[column_dot(residuals, residuals).argmin()])
-
-
-def _climb_ladder(
-    scene: Scene, offsets: np.ndarray, signs: tuple[int, ...], ladder: tuple[float, ...]
-) -> Iterator[np.ndarray]:
-    """Yield the best Δχ² and flux ratio, (2, n_signs, n), between each pair of rungs.
-
-    They come from the exact model. A sign of −1 mirrors the source through the star.
-    """
-    white, fringe = scene.white, fringes(scene.white, offsets)
-    lower = white.project(scene.phases_with(fringe, ladder[0]))
-    for low, high in pairwise(ladder):
-        upper_rad = scene.phases_with(fringe, high)
-        upper = white.project(upper_rad)
-        step, lower = upper - lower, upper
-        power, rung = column_dot(step, step) + 1e-30, np.empty((2, len(signs), len(offsets)))
-        for side, sign in enumerate(signs):
-            residuals = white.residuals(sign * upper_rad, sign * upper)
-            overlap = sign * column_dot(residuals, step)
-            back = np.clip(-overlap / power, 0, 1)
-            chi2 = column_dot(residuals, residuals) + back * (2 * overlap + back * power)
-            rung[:, side] = scene.chi2 - chi2, high - back * (high - low)
-        yield np.where(np.isfinite(rung), rung, 0)
-
-
-def local_maxima(images: np.ndarray) -> np.ndarray:
-    """Mark the pixels of each image that no neighbour exceeds."""
-    padded = np.pad(images, ((0, 0), (1, 1), (1, 1)), constant_values=-np.inf)
-    rows = np.maximum(np.maximum(padded[:, :-2], padded[:, 1:-1]), padded[:, 2:])
-    return images >= np.maximum(np.maximum(rows[..., :-2], rows[..., 1:-1]), rows[..., 2:])
+    return Companion(float(sep_mas), float(pa_deg), dmag[chi2.argmin()])

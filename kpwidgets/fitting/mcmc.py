@@ -1,5 +1,6 @@
 """Sample the posterior of a companion fit with emcee."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
@@ -11,30 +12,77 @@ from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.sky import offsets_mas
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
 from kpwidgets.fitting.false_alarm import is_detection
-from kpwidgets.fitting.posterior import CONVERGED_AUTOCORRELATIONS, Posterior, Priors
+from kpwidgets.fitting.posterior import CONVERGED_AUTOCORRELATIONS, Posterior, Priors, prior_bounds
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import PARAMETERS, as_parameters, model_phases
 from kpwidgets.phases.whitening import column_dot
 
-MAX_STEPS = 200_000
+MAX_STEPS = 200_000  # in one run, to bound the memory of the chain
+_MOST_WALKERS = 2000
+
+# The other constants are rules of thumb.
+# A step costs little more for many walkers than for a few, until the model's arrays grow large. So
+# by default each half of the ensemble has this budget over the number of spatial frequencies.
+_WALKERS_BUDGET = 4000
+_DEFAULT_WALKERS_RANGE = (32, 192)
+_WALKERS_PER_PARAMETER = 4  # at least, by default
+# A run until convergence checks it first after this many steps. It then aims a little beyond the
+# length that seems needed, and grows by a least factor so that the checks stay few.
+_FIRST_CHECK_STEPS = 600
+_LENGTH_MARGIN = 1.1
+_LEAST_GROWTH = 1.2
 _MOST_AUTOMATIC_STEPS = 20_000
+_FAR_OUTSIDE_SIGMA = 5  # a fit this many errors outside its prior is refused
+_INSIDE_MARGIN = 0.01  # the walkers' centre is kept this share of an error inside the prior
 
 
 class Sampler:
-    """A chain about a fit that can be stopped and continued.
+    """A Markov chain about a fit, which can be stopped and continued.
 
     ``for step in sampler.run(1000)`` yields after each step, and may be left at any time. Another
     `run` goes on from there, and gives the chain that one long run would have given.
 
     Parameters
     ----------
+    data : KernelPhases
+        Calibrated closure or kernel phases.
     fit : CompanionFit, optional
-        Where the walkers start. By default a blind fit of one companion.
+        Where the walkers start. By default it is a blind fit of one companion.
     priors : Priors, optional
-    sample_error_scale : bool
-        Make the factor on the errors a parameter, instead of fixing it at the fit's.
+        The bounds of the parameters. By default they are ``Priors()``.
+    sample_error_scale : bool, default False
+        Whether the factor on the errors is a parameter, instead of being fixed at the fit's.
     n_walkers : int, optional
-        By default as many as cost little more than a few.
+        The size of the ensemble. By default it is as many as cost little more than a few: from 32
+        to 192.
+    seed : int, optional
+        Give one for a chain that can be repeated.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The parameters, in the order of the chain's last axis.
+    priors : Priors
+        The priors, with the range of separations filled in.
+    goal_steps : int
+        The number of steps at which the current run expects to end.
+
+    Raises
+    ------
+    InputError
+        If the fit has no companion, or lies far outside the priors.
+
+    Examples
+    --------
+    >>> import kpwidgets as kp
+    >>> sampler = kp.Sampler(kp.datasets.simulated_binary(), n_walkers=32, seed=0)  # simulated
+    >>> for step in sampler.run(1000):
+    ...     if step == 20:
+    ...         break
+    >>> sampler.chain.shape
+    (20, 32, 3)
+    >>> list(sampler.run(3))
+    [21, 22, 23]
     """
 
     def __init__(
@@ -47,86 +95,94 @@ class Sampler:
         n_walkers: int | None = None,
         seed: int | None = None,
     ) -> None:
-        import emcee  # it loads scipy.stats, which would double the time that `fit` takes to start
-
-        from kpwidgets.fitting.mcmc_moves import BatchedEvolution, FreshDraws
-
-        self._white, self._data, self._seed = check_data(data), data, seed
-        fit = fit_companions(data) if fit is None else fit
+        self._white = check_data(data)
+        self._data = data
+        self._seed = seed
+        self._sample_error_scale = sample_error_scale
+        if fit is None:
+            fit = fit_companions(data)
         if not isinstance(fit, CompanionFit) or not fit.companions:
             raise InputError("Sampling needs a fit with a companion. Run fit_companions first.")
+        self._fit = fit
         priors = priors or Priors()
-        sep_range_mas = priors.sep_mas or (fit.min_sep_mas, fit.max_sep_mas)
-        self.priors = replace(priors, sep_mas=sep_range_mas)
-        self._fit, self._sample_error_scale = fit, sample_error_scale
+        self.priors = replace(priors, sep_mas=priors.sep_mas or (fit.min_sep_mas, fit.max_sep_mas))
 
-        best = as_parameters(fit)
-        self._n_sources = len(best)
-        self._homes_mas = offsets_mas(best[:, 0], best[:, 1])
-        low, high = (
-            np.tile(b, (len(best), 1)) for b in zip(sep_range_mas, (0, 0), priors.dmag, strict=True)
-        )
-        low[:, 1], high[:, 1] = best[:, 1] - 180, best[:, 1] + 180
-        if priors.pa_width_deg < 360:
-            middle_deg = priors.pa_deg[0] + priors.pa_width_deg / 2
-            middle_deg = best[:, 1] + (middle_deg - best[:, 1] + 180) % 360 - 180
-            low[:, 1], high[:, 1] = (middle_deg + s * priors.pa_width_deg / 2 for s in (-1, 1))
-        self._low, self._high = low.ravel(), high.ravel()
-        numbers = [f"_{k + 1}" for k in range(len(best))] if len(best) > 1 else [""]
-        self.names = tuple(name + number for number in numbers for name in PARAMETERS)
+        model = as_parameters(fit)
+        self._n_sources = len(model)
+        self._fitted_offsets_mas = offsets_mas(model[:, 0], model[:, 1])
+        self.names = _parameter_names(self._n_sources)
+        self._low, self._high = prior_bounds(self.priors, model)
         if sample_error_scale:
             self.names += ("error_scale",)
             self._low = np.append(self._low, priors.error_scale[0])
             self._high = np.append(self._high, priors.error_scale[1])
 
-        fewest = max(32, 4 * len(self.names))
+        self._start_ensemble(self._choose_n_walkers(n_walkers), make_rng(seed))
+        self._steps: list[np.ndarray] = []
+        self.goal_steps = 0
+
+    def _choose_n_walkers(self, n_walkers: int | None) -> int:
+        """Check the number of walkers, or choose an even one."""
         if n_walkers is None:
-            n_walkers = 2 * int(np.clip(4000 // self._white.n_uv, fewest // 2, 96))
-        n_walkers = check_count("n_walkers", n_walkers, 2 * len(self.names) + 2, 2000)
-        rng = make_rng(seed)
-        points, *gaussian = self._starting_points(n_walkers, rng)
+            fewest, most = _DEFAULT_WALKERS_RANGE
+            fewest = max(fewest, _WALKERS_PER_PARAMETER * len(self.names))
+            n_walkers = int(np.clip(2 * (_WALKERS_BUDGET // self._white.n_uv), fewest, most))
+        return check_count("n_walkers", n_walkers, 2 * len(self.names) + 2, _MOST_WALKERS)
+
+    def _start_ensemble(self, n_walkers: int, rng: np.random.Generator) -> None:
+        """Draw the walkers about the fit, and choose their moves."""
+        import emcee  # it loads scipy.stats, which would double the time that `fit` takes to start
+
+        from kpwidgets.fitting import mcmc_moves
+
+        centre, covariance = self._fitted_gaussian()
+        centre = self._inside_priors(centre, errors=np.sqrt(np.diag(covariance)))
+        factor = mcmc_moves.covariance_factor(covariance, self._high - self._low)
+        points = mcmc_moves.starting_walkers(self.log_probability, centre, factor, n_walkers, rng)
         self._state = emcee.State(points, random_state=np.random.MT19937(rng.integers(2**63)).state)
-        evolve = BatchedEvolution(self.log_probability, n_walkers, len(self.names))
-        redraw = FreshDraws(self.log_probability, *gaussian)
-        moves = [(evolve, 0.5), (redraw, 0.5)] if redraw.pays(rng) else evolve
+
+        evolve = mcmc_moves.BatchedEvolution(self.log_probability, n_walkers, len(self.names))
+        redraw = mcmc_moves.FreshDraws(self.log_probability, centre, factor)
+        moves = [(evolve, 0.5), (redraw, 0.5)] if redraw.is_efficient(rng) else evolve
         self._ensemble = emcee.EnsembleSampler(
             n_walkers, len(self.names), self.log_probability, vectorize=True, moves=moves
         )
-        self._steps: list[np.ndarray] = []
-        self.goal_steps = 0  # where the current run expects to end
 
-    def _starting_points(self, n_walkers: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        """Return draws from the fit's Gaussian, the poor ones shrunk; and its mean and factor."""
-        best, covariance = as_parameters(self._fit).ravel(), self._fit.covariance
-        if self._sample_error_scale:
-            scale = np.clip(np.sqrt(self._fit.chi2_reduced), *self.priors.error_scale)
-            best, covariance = np.append(best, scale), np.pad(covariance, (0, 1))
-            covariance *= (scale / self._fit.error_scale) ** 2
-            covariance[-1, -1] = scale**2 / (2 * self._white.n_data)
-        errors = np.sqrt(np.diag(covariance))
-        outside = np.maximum(self._low - best, best - self._high) > 5 * errors
-        if outside.any():
-            name, value = self.names[outside.argmax()], best[outside.argmax()]
+    def _fitted_gaussian(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the fit's parameters and covariance, with the error scale if that is sampled."""
+        centre = as_parameters(self._fit).ravel()
+        if not self._sample_error_scale:
+            return centre, self._fit.covariance
+        scale = np.clip(np.sqrt(self._fit.chi2_reduced), *self.priors.error_scale)
+        covariance = np.pad(self._fit.covariance, (0, 1)) * (scale / self._fit.error_scale) ** 2
+        covariance[-1, -1] = scale**2 / (2 * self._white.n_data)  # the variance of an rms
+        return np.append(centre, scale), covariance
+
+    def _inside_priors(self, centre: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Return the nearest point just inside the priors. Refuse one that is far outside."""
+        is_far = np.maximum(self._low - centre, centre - self._high) > _FAR_OUTSIDE_SIGMA * errors
+        if is_far.any():
+            first = is_far.argmax()
             raise InputError(
-                f"The fit's {name}, {value:.4g}, lies far outside its prior. "
+                f"The fit's {self.names[first]}, {centre[first]:.4g}, lies far outside its prior. "
                 "Widen the prior, or fit within it first."
             )
-        width = self._high - self._low
-        margin = 0.01 * np.minimum(errors, width)
-        best = np.clip(best, self._low + margin, self._high - margin)
-        strengths, modes = np.linalg.eigh(covariance / np.outer(errors, errors))
-        factor = modes * np.sqrt(np.maximum(strengths, 1e-6)) * np.minimum(errors, width)[:, None]
-        floor = self.log_probability(best[None])[0] - 10 - len(best)
-        points, poor = np.tile(best, (n_walkers, 1)), np.ones(n_walkers, dtype=bool)
-        for shrink in 0.85 ** np.arange(150):
-            points[poor] = best + shrink * rng.standard_normal((poor.sum(), len(best))) @ factor.T
-            poor = ~(self.log_probability(points) > floor)
-            if not poor.any():
-                break
-        return points, best, factor
+        margin = _INSIDE_MARGIN * np.minimum(errors, self._high - self._low)
+        return np.clip(centre, self._low + margin, self._high - margin)
 
     def log_probability(self, points: np.ndarray) -> np.ndarray:
-        """Return the log posterior, up to a constant, at `points` (n, n_parameters)."""
+        """Return the log posterior, up to a constant.
+
+        Parameters
+        ----------
+        points : ndarray, shape (n, n_parameters)
+            The parameters, in the order of `names`.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            The natural log. It is −inf outside the priors, and where two sources have swapped.
+        """
         allowed = ((points >= self._low) & (points <= self._high)).all(axis=1)
         models = points[:, : 3 * self._n_sources].reshape(len(points), -1, 3)
         if self._n_sources > 1:
@@ -143,16 +199,17 @@ class Sampler:
         return column_dot(residuals, residuals) * (-0.5 / scale**2) - normalisation
 
     def _keeps_labels(self, models: np.ndarray) -> np.ndarray:
-        """Refuse a model in which two sources would be nearer their fitted places if swapped."""
-        offsets, homes = offsets_mas(models[..., 0], models[..., 1]), self._homes_mas
-        pairs = combinations(range(self._n_sources), 2)
-        return np.all(
-            [(offsets[:, i] - offsets[:, j]) @ (homes[i] - homes[j]) >= 0 for i, j in pairs], axis=0
-        )
+        """Return which models have no two sources that would be nearer the fit's if swapped."""
+        offsets = offsets_mas(models[..., 0], models[..., 1])
+        fitted = self._fitted_offsets_mas
+        in_order = np.ones(len(models), dtype=bool)
+        for i, j in combinations(range(self._n_sources), 2):
+            in_order &= (offsets[:, i] - offsets[:, j]) @ (fitted[i] - fitted[j]) >= 0
+        return in_order
 
     @property
     def n_steps(self) -> int:
-        """The steps taken so far."""
+        """The number of steps taken so far."""
         return len(self._steps)
 
     @property
@@ -161,26 +218,53 @@ class Sampler:
         return np.array(self._steps)
 
     def trace(self, n_points: int, n_walkers: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return at most `n_points` step numbers, and the first walkers' positions at them."""
-        numbers = np.arange(0, self.n_steps, max(-(-self.n_steps // n_points), 1))
+        """Return a thinned part of the chain, which is cheap enough to plot while it runs.
+
+        Parameters
+        ----------
+        n_points, n_walkers : int
+            The greatest number of steps to return, and of walkers.
+
+        Returns
+        -------
+        numbers : ndarray of int, shape (n,)
+            Evenly spaced step numbers, from 0.
+        positions : ndarray, shape (n, n_walkers, n_parameters)
+            The first walkers' parameters at those steps.
+        """
+        stride = max(math.ceil(self.n_steps / n_points), 1)
+        numbers = np.arange(0, self.n_steps, stride)
         return numbers, np.array([self._steps[number][:n_walkers] for number in numbers])
 
     def run(self, n_steps: int | None = None) -> Iterator[int]:
-        """Take `n_steps` more steps, or go on until converged. Yield the total after each."""
+        """Return an iterator that takes one step each time it is advanced.
+
+        Parameters
+        ----------
+        n_steps : int, optional
+            How many more steps to take. By default the chain runs until it has converged, or has
+            20,000 steps.
+
+        Returns
+        -------
+        iterator of int
+            The total number of steps, after each one.
+        """
         if n_steps is not None:
             return self._advance(check_count("n_steps", n_steps, 1, MAX_STEPS))
         return self._until_converged()
 
     def _until_converged(self) -> Iterator[int]:
         # The checks fall on steps that the chain alone decides, so a pause changes nothing.
-        length = 600
+        length = _FIRST_CHECK_STEPS
         while True:
             yield from self._advance(length - self.n_steps)
             so_far = replace(self.posterior(), chain=np.array(self._steps[:length]))
             if so_far.converged or length >= _MOST_AUTOMATIC_STEPS:
                 return
-            needed = 1.1 * CONVERGED_AUTOCORRELATIONS * so_far.autocorrelation_steps.max()
-            length = int(min(max(needed, 1.2 * length), _MOST_AUTOMATIC_STEPS))
+            slowest_steps = so_far.autocorrelation_steps.max()
+            needed = _LENGTH_MARGIN * CONVERGED_AUTOCORRELATIONS * slowest_steps
+            length = int(min(max(needed, _LEAST_GROWTH * length), _MOST_AUTOMATIC_STEPS))
 
     def _advance(self, n_steps: int) -> Iterator[int]:
         self.goal_steps = self.n_steps + n_steps
@@ -192,26 +276,48 @@ class Sampler:
             yield self.n_steps
 
     def posterior(self) -> Posterior:
-        """Return the posterior from the steps so far."""
+        """Return the posterior from the steps so far.
+
+        Returns
+        -------
+        Posterior
+            It holds a copy of the chain, so further steps do not change it.
+
+        Raises
+        ------
+        InputError
+            If no step has been taken.
+        """
         if not self._steps:
             raise InputError("The chain has no steps yet. Loop over sampler.run(n_steps) first.")
-        chain, fit, caveats = self.chain, self._fit, []
-        if not is_detection(fit.false_alarm):
+        caveats = []
+        if not is_detection(self._fit.false_alarm):
             caveats.append("The fit is no detection, so this posterior mostly reflects the priors.")
-        elif fit.rivals:
-            caveats.append("The chain explores one solution, and not the fit's rivals or aliases.")
-        moved = (np.diff(chain[..., 0], axis=0) != 0).sum() / chain[..., 0].size
+        elif self._fit.rivals:
+            caveats.append(
+                "The chain explores one solution, and not the fit's aliases or other local minima."
+            )
+        chain = self.chain
+        sep_mas = chain[..., 0]
+        n_accepted = (np.diff(sep_mas, axis=0) != 0).sum()
         return Posterior(
-            self._data.label,
-            self._data.simulated,
-            self.names,
-            chain,
-            self.priors,
-            None if self._sample_error_scale else fit.error_scale,
-            float(moved),
-            self._seed,
-            tuple(caveats),
+            label=self._data.label,
+            simulated=self._data.simulated,
+            names=self.names,
+            chain=chain,
+            priors=self.priors,
+            error_scale=None if self._sample_error_scale else self._fit.error_scale,
+            acceptance=float(n_accepted / sep_mas.size),
+            seed=self._seed,
+            caveats=tuple(caveats),
         )
+
+
+def _parameter_names(n_sources: int) -> tuple[str, ...]:
+    """Return the names of the sources' parameters, numbered if there are several sources."""
+    if n_sources == 1:
+        return PARAMETERS
+    return tuple(f"{name}_{number}" for number in range(1, n_sources + 1) for name in PARAMETERS)
 
 
 def sample(
@@ -225,10 +331,41 @@ def sample(
     seed: int | None = None,
     progress: bool = True,
 ) -> Posterior:
-    """Sample the posterior for `n_steps`, or by default until the chain has converged.
+    """Sample the posterior of a fit's companions by Markov chain Monte Carlo.
 
-    The other arguments are those of `Sampler`, which is the form that can be stopped and
-    continued. An interrupt returns the chain so far.
+    An interrupt returns the chain so far. `Sampler` is the form that can also be continued.
+
+    Parameters
+    ----------
+    data : KernelPhases
+        Calibrated closure or kernel phases.
+    fit : CompanionFit, optional
+        Where the walkers start. By default it is a blind fit of one companion.
+    n_steps : int, optional
+        The length of the chain. By default it runs until it has converged, or has 20,000 steps.
+    priors : Priors, optional
+        The bounds of the parameters. By default they are ``Priors()``.
+    sample_error_scale : bool, default False
+        Whether the factor on the errors is a parameter, instead of being fixed at the fit's.
+    n_walkers : int, optional
+        The size of the ensemble. By default it is from 32 to 192, and smaller for more data.
+    seed : int, optional
+        Give one for a chain that can be repeated.
+    progress : bool, default True
+        Whether to show a progress bar when the run takes more than a second.
+
+    Returns
+    -------
+    Posterior
+        The chain, with the medians and errors. A warning says if it has not converged.
+
+    Examples
+    --------
+    >>> import kpwidgets as kp
+    >>> data = kp.datasets.simulated_binary(sep_mas=120, pa_deg=65, dmag=3)  # simulated
+    >>> (found,) = kp.sample(data, seed=0, progress=False).companions
+    >>> round(found.sep_mas), round(found.pa_deg), round(found.dmag, 1)
+    (120, 65, 3.0)
     """
     sampler = Sampler(
         data,

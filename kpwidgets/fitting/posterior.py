@@ -12,7 +12,14 @@ from kpwidgets.base.result import Result, plain, with_error
 from kpwidgets.base.sky import wrap_pa_deg
 from kpwidgets.phases.point_sources import Companion
 
+# A chain has converged once it is this many autocorrelation times long, which is also emcee's own
+# default for trusting that time. A very short chain underestimates the time, so it never counts.
 CONVERGED_AUTOCORRELATIONS = 50
+_FEWEST_CONVERGED_STEPS = 200
+_BURN_IN_AUTOCORRELATIONS = 5  # a rule of thumb for the walkers to forget their start
+_WALKERS_FOR_AUTOCORRELATION = 32  # more walkers add time, not precision
+_ONE_SIGMA_PERCENTILES = (15.865, 50, 84.135)  # a Gaussian's −1σ, median and +1σ
+_LEAST_ERROR_SCALE = 1e-9  # the prior is uniform in the logarithm, so it cannot start at 0
 
 Range = tuple[float, float]
 
@@ -21,13 +28,28 @@ Range = tuple[float, float]
 class Priors:
     """Uniform priors, each a (low, high) pair that holds for every companion.
 
-    Attributes
+    Parameters
     ----------
-    sep_mas, pa_deg, dmag : tuple, optional
-        By default the range that the fit searched, the whole circle, and 0 to 20. `pa_deg` runs
-        eastward from its first value, so (350, 10) is the 20° about north.
-    error_scale : tuple
-        Uniform in the logarithm. Used only when the error scale is sampled.
+    sep_mas : (float, float), optional
+        The separation. By default it is the range that the fit searched.
+    pa_deg : (float, float), default (0, 360)
+        The position angle. It runs eastward from the first value, so (350, 10) is the 20° about
+        north.
+    dmag : (float, float), default (0, 20)
+        The magnitude difference.
+    error_scale : (float, float), default (0.01, 1000)
+        The factor on the errors, uniform in its logarithm. It is used only when that is sampled.
+
+    Raises
+    ------
+    InputError
+        If a range is empty, or negative where it cannot be.
+
+    Examples
+    --------
+    >>> import kpwidgets as kp
+    >>> kp.Priors(pa_deg=(350, 10)).pa_width_deg
+    20.0
     """
 
     sep_mas: Range | None = None
@@ -36,40 +58,92 @@ class Priors:
     error_scale: Range = (0.01, 1000.0)
 
     def __post_init__(self) -> None:
-        for name, lowest in (("sep_mas", 0), ("pa_deg", None), ("dmag", 0), ("error_scale", 1e-9)):
-            if name == "sep_mas" and self.sep_mas is None:
-                continue
-            low, high = check_array(f"The prior on {name}", getattr(self, name), (2,)).tolist()
-            if low == high or (lowest is not None and not lowest <= low < high):
-                raise InputError(
-                    f"The prior on {name}, {low:g} to {high:g}, is empty or negative. "
-                    "Give a low and then a higher value."
-                )
-            object.__setattr__(self, name, (low, high))
+        if self.sep_mas is not None:
+            self._check("sep_mas", lowest=0)
+        self._check("pa_deg", lowest=None)
+        self._check("dmag", lowest=0)
+        self._check("error_scale", lowest=_LEAST_ERROR_SCALE)
+
+    def _check(self, name: str, lowest: float | None) -> None:
+        """Check one range and store it as floats. An angle has no `lowest`, and may wrap."""
+        low, high = check_array(f"The prior on {name}", getattr(self, name), (2,)).tolist()
+        is_valid = low != high if lowest is None else lowest <= low < high
+        if not is_valid:
+            raise InputError(
+                f"The prior on {name}, {low:g} to {high:g}, is empty or negative. "
+                "Give a low and then a higher value."
+            )
+        object.__setattr__(self, name, (low, high))
 
     @property
     def _recipe(self) -> Recipe:
-        changed = {k: v for k, v in asdict(self).items() if v != getattr(Priors, k)}
+        given = asdict(self)
+        changed = {name: given[name] for name in given if given[name] != getattr(Priors, name)}
         return recipe("Priors", **changed)
 
     @property
     def pa_width_deg(self) -> float:
-        """The angle that the prior on position angle spans."""
-        return (self.pa_deg[1] - self.pa_deg[0]) % 360 or 360.0
+        """The angle that the prior on position angle spans, above 0 and up to 360."""
+        width_deg = (self.pa_deg[1] - self.pa_deg[0]) % 360
+        return 360.0 if width_deg == 0 else width_deg
+
+
+def prior_bounds(priors: Priors, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the low and the high bounds, each shape (3n,), of a chain about the fitted `model`.
+
+    `priors.sep_mas` must be given. Each position angle's range is put about its fitted value, so
+    that a chain which crosses north runs on smoothly.
+    """
+    fitted_deg = model[:, 1]
+    middle_deg = fitted_deg
+    if priors.pa_width_deg < 360:
+        middle_deg = _wrapped_about(priors.pa_deg[0] + priors.pa_width_deg / 2, fitted_deg)
+
+    low = np.empty(model.shape)
+    high = np.empty(model.shape)
+    low[:, 0], high[:, 0] = np.asarray(priors.sep_mas)
+    low[:, 1] = middle_deg - priors.pa_width_deg / 2
+    high[:, 1] = middle_deg + priors.pa_width_deg / 2
+    low[:, 2], high[:, 2] = priors.dmag
+    return low.ravel(), high.ravel()
+
+
+def _wrapped_about(angle_deg: np.ndarray | float, centre_deg: np.ndarray) -> np.ndarray:
+    """Add the multiple of 360° that brings an angle within 180° of `centre_deg`."""
+    return centre_deg + (angle_deg - centre_deg + 180) % 360 - 180
+
+
+def _circular_mean_deg(angles_deg: np.ndarray) -> np.ndarray:
+    """Return the direction of the mean unit vector, from 0° to 360°."""
+    angles_rad = np.radians(angles_deg)
+    mean_rad = np.arctan2(np.sin(angles_rad).mean(), np.cos(angles_rad).mean())
+    return wrap_pa_deg(np.degrees(mean_rad))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Result):
-    """The result of `sample`.
+    """The result of `sample`: a Markov chain, and the estimates that follow from it.
 
     Attributes
     ----------
+    label : str
+        The target's name, marked if the data is simulated.
+    simulated : bool
+        Whether the data is simulated.
     names : tuple of str
         The parameters, such as ``sep_mas``; with several companions, ``sep_mas_1`` and so on.
     chain : ndarray, shape (n_steps, n_walkers, n_parameters)
-        With the burn-in. Position angles run on smoothly past 0° and 360°.
+        Every step, with the burn-in. Position angles run on smoothly past 0° and 360°.
+    priors : Priors
+        The priors that were used.
     error_scale : float or None
         The fixed factor on the stated errors, or None if it was sampled.
+    acceptance : float
+        The share of the proposed moves that were accepted.
+    seed : int or None
+        The seed that was given.
+    caveats : tuple of str
+        Warnings about the fit that the chain started from. `notes` includes them.
     """
 
     label: str
@@ -84,10 +158,11 @@ class Posterior(Result):
 
     @cached_property
     def autocorrelation_steps(self) -> np.ndarray:
-        """The integrated autocorrelation time of each parameter."""
+        """The integrated autocorrelation time of each parameter in steps, shape (n_parameters,)."""
         from emcee.autocorr import integrated_time
 
-        settled = self.chain[len(self.chain) // 5 :, :32]  # more walkers add time, not precision
+        # The burn-in depends on this time, so a fixed fifth of the chain is left out here.
+        settled = self.chain[len(self.chain) // 5 :, :_WALKERS_FOR_AUTOCORRELATION]
         with np.errstate(invalid="ignore", divide="ignore"):
             steps = integrated_time(settled, tol=0)
         # A walker that never moved gives NaN: it is correlated over the whole chain.
@@ -96,7 +171,8 @@ class Posterior(Result):
     @property
     def n_burn(self) -> int:
         """The steps left out at the start: five autocorrelation times, at most half the chain."""
-        return int(min(5 * self.autocorrelation_steps.max(), len(self.chain) // 2))
+        wanted = _BURN_IN_AUTOCORRELATIONS * self.autocorrelation_steps.max()
+        return int(min(wanted, len(self.chain) // 2))
 
     @cached_property
     def samples(self) -> np.ndarray:
@@ -104,11 +180,8 @@ class Posterior(Result):
         samples = self.chain[self.n_burn :].reshape(-1, len(self.names)).copy()
         for column, name in enumerate(self.names):
             if name.startswith("pa_deg"):
-                pa_rad = np.radians(samples[:, column])
-                mean_deg = wrap_pa_deg(
-                    np.degrees(np.arctan2(np.sin(pa_rad).mean(), np.cos(pa_rad).mean()))
-                )
-                samples[:, column] = mean_deg + (samples[:, column] - mean_deg + 180) % 360 - 180
+                pa_deg = samples[:, column]
+                samples[:, column] = _wrapped_about(pa_deg, _circular_mean_deg(pa_deg))
         return samples
 
     @property
@@ -118,25 +191,29 @@ class Posterior(Result):
 
     @property
     def converged(self) -> bool:
-        """Whether the chain is 50 autocorrelation times long."""
+        """Whether the chain is 50 autocorrelation times long, and has at least 200 steps."""
         needed = CONVERGED_AUTOCORRELATIONS * self.autocorrelation_steps.max()
-        return bool(len(self.chain) >= max(needed, 200))
+        return bool(len(self.chain) >= max(needed, _FEWEST_CONVERGED_STEPS))
 
     @cached_property
-    def _percentiles(self) -> np.ndarray:
-        low, median, high = np.percentile(self.samples, [15.865, 50, 84.135], axis=0)
+    def _estimates(self) -> np.ndarray:
+        """Three rows: each parameter's median, and its 1σ errors below and above that."""
+        low, median, high = np.percentile(self.samples, _ONE_SIGMA_PERCENTILES, axis=0)
         is_pa = [name.startswith("pa_deg") for name in self.names]
-        return np.array([np.where(is_pa, wrap_pa_deg(median), median), median - low, high - median])
+        wrapped_median = np.where(is_pa, wrap_pa_deg(median), median)
+        return np.array([wrapped_median, median - low, high - median])
 
     @property
     def companions(self) -> tuple[Companion, ...]:
-        """The medians, with half the 68% interval as the error."""
-        median, minus, plus = self._percentiles[:, : len(self.names) // 3 * 3].reshape(3, -1, 3)
-        return tuple(Companion(*row) for row in np.hstack([median, (minus + plus) / 2]).tolist())
+        """The sources at the medians, with half the 68% interval as each error."""
+        n_sources = len(self.names) // 3  # a sampled error scale comes last, and is left out
+        median, minus, plus = self._estimates[:, : 3 * n_sources].reshape(3, -1, 3)
+        errors = (minus + plus) / 2
+        return tuple(Companion(*row) for row in np.hstack([median, errors]).tolist())
 
     @property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
-        """Doubts about the chain."""
+        """The warnings about the chain: that it has not converged, and the `caveats`."""
         if self.converged:
             return self.caveats
         steps = self.autocorrelation_steps.max()
@@ -148,16 +225,31 @@ class Posterior(Result):
         )
 
     def summary(self) -> str:
+        """Return the posterior in words.
+
+        Returns
+        -------
+        str
+            Each parameter's median and error, the chain's length, and whether it has converged.
+        """
         values = ", ".join(
             f"{name} {with_error(median, (minus + plus) / 2)}"
-            for name, (median, minus, plus) in zip(self.names, self._percentiles.T, strict=True)
+            for name, (median, minus, plus) in zip(self.names, self._estimates.T, strict=True)
         )
+        state = "converged" if self.converged else "not converged"
         return (
             f"{self.label}: {values}. {len(self.chain)} steps, {self.effective_samples:.0f} "
-            f"effective samples, {'converged' if self.converged else 'not converged'}."
+            f"effective samples, {state}."
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the posterior as plain values, ready for JSON.
+
+        Returns
+        -------
+        dict
+            The estimates, the priors and the chain's statistics, without the chain itself.
+        """
         names = "label simulated error_scale n_burn effective_samples converged acceptance seed"
         return plain(
             {
@@ -172,7 +264,7 @@ class Posterior(Result):
         )
 
     def _columns(self) -> dict[str, Any]:
-        median, minus, plus = self._percentiles
+        median, minus, plus = self._estimates
         return {
             "parameter": list(self.names),
             "median": median,

@@ -1,192 +1,179 @@
-"""The blind search: from the peaks of a detection map to distinct minima of χ².
-
-Adding one source at a time fails when sources are closer than λ/B, or when the first one settles
-on a side lobe. So many models are kept at each step, all their sources move together, a source
-may split in two, and each source of the best models is taken out and sought again.
-"""
+"""The blind search for one source: from the peaks of a detection map to distinct minima of χ²."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.base.sky import dmag_of, flux_ratio_of, offsets_mas, sep_and_pa
-from kpwidgets.fitting.bright_starts import bright_starts
-from kpwidgets.fitting.detection_map import Scan, local_maxima, scan
+from kpwidgets.base.sky import offsets_mas
+from kpwidgets.fitting.detection_map import Scan, scan
 from kpwidgets.fitting.least_squares import refine
 from kpwidgets.fitting.search_range import SearchRange
-from kpwidgets.phases.point_sources import FAINTEST_DMAG, Scene, model_phases
-from kpwidgets.phases.whitening import Whitened, column_dot
+from kpwidgets.phases.point_sources import Scene, model_phases
+from kpwidgets.phases.whitening import Whitened
 
-RIVAL_DELTA_CHI2 = 11.8  # 3σ for the two coordinates of a position
-_ALIAS_MISMATCH = 0.06  # the squared distance between two signals, over the squared signal
-BRIGHT_DMAG = 2.5
+# A local minimum this close to the best fits about as well: 3σ for the two numbers of a position.
+COMPARABLE_DELTA_CHI2 = 11.8
+
+# The other constants are rules of thumb.
+BRIGHT_DMAG = 2.5  # a source with over a tenth of the star's flux is far from linear in its flux
+# A peak is refined if it has this share of the highest peak's Δχ². A bright source's minimum is
+# narrower than the grid, so the map ranks bright peaks poorly and more of them are kept.
+_FAINT_PEAK_SHARE = 0.6
+_BRIGHT_PEAK_SHARE = 0.25
+# The number of peaks refined is this budget over the number of spatial frequencies, within a range.
+_PEAKS_BUDGET = 100_000
+_PEAKS_RANGE = (24, 200)
+
+# A poor fit that is brighter than this gets a second look, which restarts from the best few models.
 _SECOND_LOOK_DMAG = 5.0
-_SECOND_LOOK_WORK = 4e6
-_MOST_SIGNALS_KEPT = 40_000_000
-_MOST_ROUNDS = 4
-_MOST_MINIMA = 200
+_SECOND_LOOK_MODELS = 4
+_NEARLY_EQUAL_DMAG = 0.1
+# It also maps a finer grid, if the budget (grid points times spatial frequencies) allows a step
+# that is smaller by a factor in this range.
+_SECOND_LOOK_BUDGET = 4e6
+_LEAST_REFINEMENT = 1.4
+_MOST_REFINEMENT = 4
+
+# Two sources are the same if they are closer than this in position (in λ/B) and in brightness.
+_SAME_RESOLUTIONS = 1 / 8
+_SAME_DMAG = 1
+# Two models are aliases if the squared distance between their signals is under this share of the
+# squared signal.
+_ALIAS_MISMATCH = 0.06
 
 
 @dataclass(frozen=True, eq=False)
 class Minima:
-    """Distinct local minima, best first: `models` has shape (n_minima, n_sources, 3)."""
+    """Distinct local minima of χ², best first.
+
+    Attributes
+    ----------
+    models : ndarray, shape (n_minima, n_sources, 3)
+        The sources at each minimum.
+    chi2 : ndarray, shape (n_minima,)
+        The χ² of each, against the errors as given.
+    """
 
     models: np.ndarray
     chi2: np.ndarray
 
 
 def promising_peaks(scanned: Scan, most: int) -> np.ndarray:
-    """Return the peaks that might be the best once refined."""
+    """Return the peaks of a map that might be the best once they are refined.
+
+    Parameters
+    ----------
+    scanned : Scan
+        The map and its peaks.
+    most : int
+        The greatest number of peaks to return.
+
+    Returns
+    -------
+    ndarray, shape (n_peaks, 3)
+        The (sep_mas, pa_deg, dmag) of each, the highest first.
+
+    Raises
+    ------
+    InputError
+        If the map is not finite.
+    """
     if not np.isfinite(scanned.gains[:1]).any():
         raise InputError("The phases, errors or kernel are too extreme to fit. Check their units.")
-    # A bright source's minimum is narrower than the grid, so the map ranks those poorly.
-    share = np.where(scanned.peaks[:, 2] < BRIGHT_DMAG, 0.25, 0.6)
-    close = scanned.gains >= np.minimum(
-        share * scanned.gains[0], scanned.gains[0] - RIVAL_DELTA_CHI2
-    )
-    return scanned.peaks[close][:most]
+    highest = scanned.gains[0]
+    is_bright = scanned.peaks[:, 2] < BRIGHT_DMAG
+    share = np.where(is_bright, _BRIGHT_PEAK_SHARE, _FAINT_PEAK_SHARE)
+    least_gain = np.minimum(share * highest, highest - COMPARABLE_DELTA_CHI2)
+    return scanned.peaks[scanned.gains >= least_gain][:most]
 
 
 def search_one(white: Whitened, field: SearchRange, scanned: Scan) -> Minima:
-    """Refine the peaks of the map of a single companion."""
-    most = int(np.clip(100_000 // white.n_uv, 24, 200))
-    models, chi2 = refine(white, promising_peaks(scanned, most)[:, None], field)
+    """Refine the peaks of the map of a single companion, and return the distinct minima."""
+    most_peaks = int(np.clip(_PEAKS_BUDGET // white.n_uv, *_PEAKS_RANGE))
+    models, chi2 = refine(white, promising_peaks(scanned, most_peaks)[:, None], field)
 
+    # Noise alone gives a χ² of n ± √(2n).
     is_poor = chi2[0] > white.n_data + 2 * np.sqrt(2 * white.n_data)
-    if is_poor and models[0, 0, 2] < _SECOND_LOOK_DMAG:
-        # A nearly equal pair can mimic a faint companion in the same place. Near a null its
-        # closure phases also jump by 180° within a pixel of the map.
-        starts = [models[:4], models[:4] * [1, 1, 0] + [0, 0, 0.1]]
-        fineness = min(np.sqrt(_SECOND_LOOK_WORK / (white.n_uv * len(scanned.offsets))), 4)
-        if fineness > 1.4:
-            axis_mas = field.axis_mas(0, int(fineness * len(scanned.map.axis_mas) / 2))
-            starts.append(promising_peaks(scan(Scene(white), field, axis_mas), most)[:, None])
-        more_models, more_chi2 = refine(white, np.concatenate(starts), field)
+    best_dmag = models[0, 0, 2]
+    if is_poor and best_dmag < _SECOND_LOOK_DMAG:
+        starts = _second_look_starts(white, field, scanned, models, most_peaks)
+        more_models, more_chi2 = refine(white, starts, field)
+        models = np.concatenate([models, more_models])
         chi2 = np.concatenate([chi2, more_chi2])
-        order = np.argsort(chi2, kind="stable")
-        models, chi2 = np.concatenate([models, more_models])[order], chi2[order]
-    return distinct(models, chi2, field)
+    best_first = np.argsort(chi2, kind="stable")
+    return distinct(models[best_first], chi2[best_first], field)
+
+
+def _second_look_starts(
+    white: Whitened, field: SearchRange, scanned: Scan, models: np.ndarray, most_peaks: int
+) -> np.ndarray:
+    """Return starts for a nearly equal pair, which the first map may have missed."""
+    # Such a pair can mimic a faint companion at the same position.
+    best_few = models[:_SECOND_LOOK_MODELS]
+    made_equal = best_few.copy()
+    made_equal[..., 2] = _NEARLY_EQUAL_DMAG
+    starts = [best_few, made_equal]
+
+    # Near a null of the visibility, its closure phases also jump by 180° within a pixel of the map.
+    affordable = np.sqrt(_SECOND_LOOK_BUDGET / (white.n_uv * len(scanned.offsets)))
+    refinement = min(affordable, _MOST_REFINEMENT)
+    if refinement > _LEAST_REFINEMENT:
+        steps_each_side = int(refinement * len(scanned.map.axis_mas) / 2)
+        finer = scan(Scene(white), field, field.axis_mas(0, at_least=steps_each_side))
+        starts.append(promising_peaks(finer, most_peaks)[:, None])
+    return np.concatenate(starts)
 
 
 def distinct(models: np.ndarray, chi2: np.ndarray, field: SearchRange) -> Minima:
-    """Keep the first of each group of models that have their sources in the same places."""
+    """Keep the first of each group of models that have the same sources, in whatever order."""
     offsets = offsets_mas(models[..., 0], models[..., 1])
+    dmag = models[..., 2]
+    # The four axes are a model, another model, a source of the one, and a source of the other.
     apart_mas = np.linalg.norm(offsets[:, None, :, None] - offsets[None, :, None, :], axis=-1)
-    apart_dmag = np.abs(models[:, None, :, None, 2] - models[None, :, None, :, 2])
-    alike = (apart_mas < field.resolution_mas / 8) & (apart_dmag < 1)
-    same = alike.any(axis=2).all(axis=2) & alike.any(axis=3).all(axis=2)
-    kept = ~np.tril(same, -1).any(axis=1)
-    return Minima(models[kept], chi2[kept])
+    apart_dmag = np.abs(dmag[:, None, :, None] - dmag[None, :, None, :])
+    same_source = (apart_mas < _SAME_RESOLUTIONS * field.resolution_mas) & (apart_dmag < _SAME_DMAG)
+    # In two models that are the same, every source of each has its match in the other.
+    same_model = same_source.any(axis=2).all(axis=2) & same_source.any(axis=3).all(axis=2)
+    repeats_earlier = np.tril(same_model, -1).any(axis=1)
+    return Minima(models[~repeats_earlier], chi2[~repeats_earlier])
 
 
 def are_aliases(
     white: Whitened, field: SearchRange, model: np.ndarray, others: np.ndarray
 ) -> np.ndarray:
-    """Return which of `others` lie well apart from `model` yet give nearly the same signal."""
+    """Return which of `others` lie over λ/B from `model`, yet give nearly the same signal."""
     residuals = white.residuals(model_phases(white, np.concatenate([model[None], others])))
-    mismatch = np.sum((residuals[:, 1:] - residuals[:, :1]) ** 2, axis=0)
-    # Judged by the weakest source, or any place for it would pass beside a strong one.
-    less_one = np.array([np.delete(model, index, axis=0) for index in range(len(model))])
-    without = white.residuals(model_phases(white, less_one))
-    signal = np.sum((without - residuals[:, :1]) ** 2, axis=0).min()
-    here, there = (offsets_mas(m[..., 0], m[..., 1]) for m in (model, others))
-    moved_mas = np.linalg.norm(there[:, :, None] - here, axis=-1).min(axis=2).max(axis=1)
-    return (mismatch < _ALIAS_MISMATCH * signal) & (moved_mas > field.resolution_mas)
+    own_residuals = residuals[:, :1]
+    mismatch = np.sum((residuals[:, 1:] - own_residuals) ** 2, axis=0)
+
+    # The yardstick is the weakest source's signal. Beside a strong source, any position of a weak
+    # one would otherwise pass as an alias.
+    residuals_without = white.residuals(model_phases(white, np.array(without_each_source(model))))
+    weakest_signal = np.sum((residuals_without - own_residuals) ** 2, axis=0).min()
+
+    own_mas = offsets_mas(model[..., 0], model[..., 1])
+    others_mas = offsets_mas(others[..., 0], others[..., 1])
+    to_nearest_mas = np.linalg.norm(others_mas[:, :, None] - own_mas, axis=-1).min(axis=2)
+    has_moved = to_nearest_mas.max(axis=1) > field.resolution_mas
+    return (mismatch < _ALIAS_MISMATCH * weakest_signal) & has_moved
 
 
-class JointSearch:
-    """Goes from the best models with some sources to the best with one more."""
-
-    def __init__(self, white: Whitened, field: SearchRange, scanned: Scan) -> None:
-        self._white, self._field, self._scanned = white, field, scanned
-        # Small data sets have more false minima, and can afford a wider search.
-        self._width = int(np.clip(4000 // white.n_uv, 3, 10))
-
-    @cached_property
-    def _signals(self) -> np.ndarray | None:
-        """The signal of a faint source at each point of the grid, if they fit in memory."""
-        offsets, scene = self._scanned.offsets, Scene(self._white)
-        if len(offsets) * self._white.n_data > _MOST_SIGNALS_KEPT:
-            return None
-        return np.hstack([scene.signals(offsets[c]) for c in self._white.chunks(len(offsets))])
-
-    def _places(self, known: np.ndarray) -> np.ndarray:
-        """Return the most promising sources, (n, 3), to add to `known`."""
-        scene = Scene(self._white, known)
-        if known[:, 2].min() < BRIGHT_DMAG or (signals := self._signals) is None:
-            return promising_peaks(scan(scene, self._field), self._width + 4)
-        # The known sources may give up flux to the new one, which matters most beside them.
-        taken = np.linalg.qr(scene.signals(offsets_mas(known[:, 0], known[:, 1])))[0]
-        residuals = scene.residuals - taken @ (scene.residuals @ taken)
-        overlap, shared = np.split(
-            np.column_stack([residuals, taken]).T.astype(signals.dtype) @ signals, [1]
-        )
-        whole = self._scanned.strength**2 + 1e-30
-        flux_ratio = np.maximum(overlap[0], 0) / np.maximum(
-            whole - column_dot(shared, shared), 0.02 * whole
-        )
-        gain, inside = flux_ratio * overlap[0], self._scanned.inside
-        image = np.full((1, *inside.shape), -np.inf)
-        image[0, inside] = gain
-        peaks = np.flatnonzero(local_maxima(image)[0, inside])
-        peaks = peaks[np.argsort(-gain[peaks], kind="stable")[: self._width]]
-        dmag = dmag_of(np.clip(flux_ratio[peaks], flux_ratio_of(FAINTEST_DMAG), 0.3))
-        return np.column_stack([*sep_and_pa(self._scanned.offsets[peaks]), dmag])
-
-    def _splits(self, known: np.ndarray) -> list[np.ndarray]:
-        """Return models in which one source has become two, half as bright."""
-        starts = []
-        for index, (sep_mas, pa_deg, dmag) in enumerate(known):
-            for step_mas in offsets_mas(
-                0.25 * self._field.resolution_mas, pa_deg + np.array([0, 60, 120])
-            ):
-                places = offsets_mas(sep_mas, pa_deg) + np.array([step_mas, -step_mas])
-                pair = np.column_stack([*sep_and_pa(places), [dmag + 0.7] * 2])
-                starts.append(np.vstack([np.delete(known, index, axis=0), pair]))
-        return starts
-
-    def _grown(self, models: np.ndarray, n_split: int) -> list[np.ndarray]:
-        starts = [np.vstack([known, new]) for known in models for new in self._places(known)]
-        return starts + [start for known in models[:n_split] for start in self._splits(known)]
-
-    def _descend(self, starts: list[np.ndarray], before: Minima | None = None) -> Minima:
-        models, chi2 = refine(self._white, np.array(starts), self._field)
-        if before:
-            models, chi2 = np.concatenate([before.models, models]), np.append(before.chi2, chi2)
-        order = np.argsort(chi2, kind="stable")[:_MOST_MINIMA]
-        return distinct(models[order], chi2[order], self._field)
-
-    def one_more(self, fewer: Minima) -> Minima:
-        """Return the distinct minima, best first, of models with one more source than `fewer`."""
-        found = self._descend(self._grown(fewer.models[: self._width], 3))
-        is_poor = found.chi2[0] > 2 * self._white.n_data
-        if is_poor and found.models[0, 0, 2] < BRIGHT_DMAG:
-            starts = bright_starts(self._white, self._field, found.models.shape[1])
-            found = self._descend(starts, found) if starts else found
-        for _ in range(_MOST_ROUNDS):
-            best, n_sources = found.models[: self._width // 3], found.models.shape[1]
-            less_one = [np.delete(model, k, axis=0) for model in best for k in range(n_sources)]
-            starts = self._grown(np.array(less_one), n_sources)
-            starts += [moved for model in best for moved in _other_origins(model)]
-            least, found = found.chi2[0], self._descend(starts, found)
-            if found.chi2[0] > least - 0.01 * least / self._white.n_data:
-                break
-        return found
+def without_each_source(model: np.ndarray) -> list[np.ndarray]:
+    """Return the models that are left when each source in turn is taken out."""
+    return [np.delete(model, index, axis=0) for index in range(len(model))]
 
 
-def _other_origins(model: np.ndarray) -> list[np.ndarray]:
-    """Return the scene as seen from each source that is about as bright as the star.
+def innermost_alias(
+    white: Whitened, field: SearchRange, models: np.ndarray
+) -> tuple[int, np.ndarray]:
+    """Choose among the first of `models` and its aliases, which the data cannot tell apart.
 
-    Closure phases cannot tell which source is at the origin, so the brightest is called the star.
-    A descent that would make a companion the brighter stops at that bound, and goes on from here.
+    Return the index of the one whose sources are nearest the star, and a mask of the whole group.
     """
-    scene = np.vstack([[0, 0, 0], model])
-    offsets = offsets_mas(scene[:, 0], scene[:, 1])
-    return [
-        np.delete(
-            np.column_stack([*sep_and_pa(offsets - offsets[k]), scene[:, 2] - scene[k, 2]]), k, 0
-        )
-        for k in np.flatnonzero(model[:, 2] < 0.5) + 1
-    ]
+    if len(models) == 1:
+        return 0, np.array([True])
+    in_group = are_aliases(white, field, models[0], models)
+    in_group[0] = True
+    total_sep_mas = models[..., 0].sum(axis=1)
+    return int(np.where(in_group, total_sep_mas, np.inf).argmin()), in_group

@@ -1,4 +1,4 @@
-"""The ring of sky in which companions are sought, and the grid that covers it."""
+"""The annulus of sky in which companions are sought, and the grid that covers it."""
 
 from dataclasses import dataclass
 
@@ -6,16 +6,34 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError, check_number, check_positive
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
+from kpwidgets.phases.whitening import Whitened
 
-MAX_GRID_POINTS = 4_000_000
+MAX_GRID_POINTS = 4_000_000  # bounds the memory of a search
 MAX_GRID_WORK = 5e10  # grid points times spatial frequencies: a few minutes
+# The size of a grid is estimated with this many points per λ/B, a little above the map's own.
+_BUDGETED_POINTS_PER_RESOLUTION = 8
+
+# The default outer radius stays within these multiples of λ/B. Both are rules of thumb.
+_SMALLEST_DEFAULT_RESOLUTIONS = 2
 _LARGEST_DEFAULT_RESOLUTIONS = 25
+# Data whose baselines are all shorter than this is taken to come from a single telescope.
 _LARGEST_TELESCOPE_M = 40.0
+# The bandwidth smearing is judged on baselines longer than this share of the longest.
+_LONG_BASELINE_SHARE = 0.7
+_HALF_DIAGONAL_PIXELS = 0.71  # from the centre of a pixel to its corner, rounded up
 
 
 @dataclass(frozen=True)
 class SearchRange:
-    """A range of separations, with the data's λ/B."""
+    """A range of separations from the star.
+
+    Parameters
+    ----------
+    min_sep_mas, max_sep_mas : float
+        The inner and outer radius.
+    resolution_mas : float
+        The data's λ/B, which sets the step of a grid.
+    """
 
     min_sep_mas: float
     max_sep_mas: float
@@ -23,28 +41,64 @@ class SearchRange:
 
     @property
     def precision(self) -> type[np.floating]:
-        """For maps. Single is several times faster, but cannot hold the tiny signal close in."""
-        return np.float32 if self.min_sep_mas > self.resolution_mas / 20 else np.float64
+        """The floating-point type in which maps are computed.
+
+        Single precision is several times faster, but cannot hold the tiny signal inside λ/20B.
+        """
+        if self.min_sep_mas > self.resolution_mas / 20:
+            return np.float32
+        return np.float64
 
     def axis_mas(self, per_resolution: float, at_least: int = 20) -> np.ndarray:
-        """Return a grid axis through the star, with `at_least` steps on each side."""
-        steps = max(int(np.ceil(self.max_sep_mas / self.resolution_mas * per_resolution)), at_least)
-        return self.max_sep_mas * (np.arange(-steps, steps + 1) / steps)
+        """Return the axis of a square grid that is centred on the star and spans the range.
+
+        Parameters
+        ----------
+        per_resolution : float
+            The least number of steps per λ/B.
+        at_least : int, default 20
+            The least number of steps on each side of the star.
+
+        Returns
+        -------
+        ndarray, shape (2 * n_steps + 1,)
+            Evenly spaced offsets from −`max_sep_mas` to `max_sep_mas`.
+        """
+        n_steps = int(np.ceil(self.max_sep_mas / self.resolution_mas * per_resolution))
+        n_steps = max(n_steps, at_least)
+        return self.max_sep_mas * (np.arange(-n_steps, n_steps + 1) / n_steps)
 
     def cover(self, axis_mas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a [north, east] mask of the pixels that touch the ring, and their offsets.
+        """Return the pixels of a grid that touch the annulus.
 
-        A pixel whose centre is just outside is moved onto the edge, so a thin ring has no gaps.
-        The second half of the offsets is the first, reversed and mirrored through the star.
+        A pixel whose centre is just outside is moved onto the edge, so a thin annulus has no gaps.
+
+        Parameters
+        ----------
+        axis_mas : ndarray, shape (n,)
+            The grid's axis, symmetric about the star.
+
+        Returns
+        -------
+        touches : ndarray of bool, shape (n, n)
+            Whether each pixel touches the annulus, indexed [north, east].
+        offsets_mas : ndarray, shape (n_points, 2)
+            Those pixels' positions east and north, in `precision`. The second half is the first,
+            reversed and mirrored through the star.
         """
-        margin_mas, squared = 0.71 * (axis_mas[1] - axis_mas[0]), axis_mas**2
+        margin_mas = _HALF_DIAGONAL_PIXELS * (axis_mas[1] - axis_mas[0])
+        # The inner radius stays above zero, which leaves out the star's own pixel.
         inner_mas = max(self.min_sep_mas - margin_mas, 1e-9 * self.max_sep_mas)
-        touches = (squared >= inner_mas**2 - squared[:, None]) & (
-            squared <= (self.max_sep_mas + margin_mas) ** 2 - squared[:, None]
-        )
-        north, east = np.divmod(np.flatnonzero(touches)[: touches.sum() // 2], len(axis_mas))
+        outer_mas = self.max_sep_mas + margin_mas
+        axis_mas2 = axis_mas**2
+        beyond_inner = axis_mas2 >= inner_mas**2 - axis_mas2[:, None]
+        within_outer = axis_mas2 <= outer_mas**2 - axis_mas2[:, None]
+        touches = beyond_inner & within_outer
+
+        first_half = np.flatnonzero(touches)[: touches.sum() // 2]
+        north, east = np.divmod(first_half, len(axis_mas))
         offsets = np.column_stack([axis_mas[east], axis_mas[north]])
-        sep_mas = np.sqrt(squared[east] + squared[north])
+        sep_mas = np.sqrt(axis_mas2[east] + axis_mas2[north])
         offsets *= (np.clip(sep_mas, self.min_sep_mas, self.max_sep_mas) / sep_mas)[:, None]
         offsets = offsets.astype(self.precision)
         return touches, np.concatenate([offsets, -offsets[::-1]])
@@ -53,47 +107,88 @@ class SearchRange:
 def default_max_sep_mas(data: KernelPhases) -> float:
     """Return the radius out to which the baselines and the bandwidth let the data see.
 
-    Bandwidth washes out the longest fringe at λ²/(B·Δλ). Behind one telescope the field also ends
-    near λ over the shortest baseline, as no hole is wider than that, and where the window on the
-    frames halves a source's light.
+    Bandwidth smearing washes out the longest baselines' fringes at λ²/(B·Δλ). Behind one telescope
+    the field also ends near λ over the shortest baseline, as no hole is wider than that, and where
+    the window on the frames halves a source's light.
+
+    Parameters
+    ----------
+    data : KernelPhases
+        The phases to be searched.
+
+    Returns
+    -------
+    float
+        The least of those radii in mas, kept between 2 and 25 λ/B.
     """
     white = check_data(data)
-    frequency = np.linalg.norm(white.uv_per_mas, axis=1)
+    frequency_per_mas = np.linalg.norm(white.uv_per_mas, axis=1)
     limits_mas = [_LARGEST_DEFAULT_RESOLUTIONS * data.resolution_mas]
     if white.smears:
-        longest = frequency > 0.7 * frequency.max()
-        smearing = np.median((frequency * white.relative_bandwidth)[longest])
-        limits_mas.append(1 / max(smearing, 1e-300))
+        is_long = frequency_per_mas > _LONG_BASELINE_SHARE * frequency_per_mas.max()
+        smearing_per_mas = np.median((frequency_per_mas * white.relative_bandwidth)[is_long])
+        limits_mas.append(1 / max(smearing_per_mas, 1e-300))
     if white.dims:
-        a, b = white.dimming.min(axis=0)
-        limits_mas.append(np.sqrt(2 * np.log(2) / (a + np.sqrt(a**2 + 4 * b * np.log(2)) + 1e-300)))
-    if max(np.linalg.norm(s.uv_m, axis=1).max() for s in data.snapshots) < _LARGEST_TELESCOPE_M:
-        limits_mas.append(1 / frequency[frequency > 0].min())
-    return float(max(min(limits_mas), 2 * data.resolution_mas))
+        limits_mas.append(_half_light_radius_mas(white))
+    longest_m = max(np.linalg.norm(snapshot.uv_m, axis=1).max() for snapshot in data.snapshots)
+    if longest_m < _LARGEST_TELESCOPE_M:
+        limits_mas.append(1 / frequency_per_mas[frequency_per_mas > 0].min())
+    return float(max(min(limits_mas), _SMALLEST_DEFAULT_RESOLUTIONS * data.resolution_mas))
+
+
+def _half_light_radius_mas(white: Whitened) -> float:
+    """Return the radius r at which the widest window's throughput, exp(−a·r² − b·r⁴), is ½."""
+    a, b = white.dimming.min(axis=0)
+    # This form of the quadratic's root also holds when b is 0.
+    return np.sqrt(2 * np.log(2) / (a + np.sqrt(a**2 + 4 * b * np.log(2)) + 1e-300))
 
 
 def choose_range(
     data: KernelPhases, min_sep_mas: float | None, max_sep_mas: float | None
 ) -> SearchRange:
-    """Check a range of separations and fill in its defaults: λ/4B to `default_max_sep_mas`."""
-    white, resolution_mas = check_data(data), data.resolution_mas
-    inner_mas, outer_mas = resolution_mas / 4, default_max_sep_mas(data)
+    """Check a range of separations and fill in its defaults.
+
+    Parameters
+    ----------
+    data : KernelPhases
+        The phases to be searched.
+    min_sep_mas : float or None
+        The inner radius. None gives λ/4B, and a value under λ/100B is raised to that.
+    max_sep_mas : float or None
+        The outer radius. None gives `default_max_sep_mas`.
+
+    Returns
+    -------
+    SearchRange
+        The range to search.
+
+    Raises
+    ------
+    InputError
+        If the range is empty, or its grid would be too large.
+    """
+    white = check_data(data)
+    resolution_mas = data.resolution_mas
+    inner_mas = resolution_mas / 4
+    outer_mas = default_max_sep_mas(data)
     if min_sep_mas is not None:
         inner_mas = check_number("min_sep_mas", min_sep_mas, 0)
     if max_sep_mas is not None:
         outer_mas = check_positive("max_sep_mas", max_sep_mas)
     # Closer than this, the signal (cubic in the separation) is lost in rounding.
     inner_mas = max(inner_mas, resolution_mas / 100)
+
     if inner_mas >= outer_mas:
-        inner, outer = (
-            " (the default)" if given is None else "" for given in (min_sep_mas, max_sep_mas)
-        )
+        inner_origin = " (the default)" if min_sep_mas is None else ""
+        outer_origin = " (the default)" if max_sep_mas is None else ""
         raise InputError(
-            f"The range of separations is empty: it starts at {inner_mas:.4g} mas{inner} and ends "
-            f"at {outer_mas:.4g} mas{outer}. Give a maximum above the minimum, in milliarcseconds."
+            f"The range of separations is empty: it starts at {inner_mas:.4g} mas{inner_origin} "
+            f"and ends at {outer_mas:.4g} mas{outer_origin}. Give a maximum above the minimum, in "
+            "milliarcseconds."
         )
     most_points = min(MAX_GRID_POINTS, MAX_GRID_WORK / white.n_uv)
-    largest_mas = np.sqrt(most_points) / 16 * resolution_mas
+    most_steps_each_side = np.sqrt(most_points) / 2
+    largest_mas = most_steps_each_side / _BUDGETED_POINTS_PER_RESOLUTION * resolution_mas
     if outer_mas > largest_mas:
         raise InputError(
             f"A maximum separation of {outer_mas:.4g} mas is {outer_mas / resolution_mas:.4g} λ/B, "

@@ -10,7 +10,7 @@ from scipy import ndimage
 import kpwidgets as kp
 from kpwidgets.base.sky import offsets_mas
 from kpwidgets.extraction.cutout import despiked
-from kpwidgets.fitting.detection_map import scan
+from kpwidgets.fitting.detection_map import local_maxima, scan
 from kpwidgets.fitting.mcmc_moves import BatchedEvolution, FreshDraws
 from kpwidgets.fitting.search_range import choose_range
 from kpwidgets.phases.point_sources import Scene, fringes, model_phases, phases_and_slopes
@@ -36,7 +36,7 @@ def test_fresh_draws_reach_a_posterior_that_is_not_their_own():
         return np.where(points[:, 0] > 0, -0.5 * np.sum(points**2, axis=1), -np.inf)
 
     move = FreshDraws(half_normal, np.array([0.3, 0.5]), np.array([[1.2, 0], [0.6, 1.3]]))
-    assert not move.pays(np.random.default_rng(0))
+    assert not move.is_efficient(np.random.default_rng(0))
     ensemble = emcee.EnsembleSampler(100, 2, half_normal, vectorize=True, moves=move)
     start = np.random.default_rng(0).uniform(size=(100, 2))
     ensemble.run_mcmc(emcee.State(start, random_state=np.random.MT19937(1).state), 500)
@@ -53,8 +53,8 @@ def white():
 
 
 def plain_fringes(white, offsets):
-    turns = white.uv_per_mas @ offsets.T
-    return np.exp(-2j * np.pi * turns) * np.sinc(turns * white.relative_bandwidth[:, None])
+    cycles = white.uv_per_mas @ offsets.T
+    return np.exp(-2j * np.pi * cycles) * np.sinc(cycles * white.relative_bandwidth[:, None])
 
 
 def test_fringes_by_the_half_angle_are_exact_even_at_its_poles(white):
@@ -90,6 +90,13 @@ def test_despiking_is_two_median_filters(shape):
     assert np.array_equal(despiked(np.asfortranarray(images)), expected)
 
 
+@pytest.mark.parametrize("shape", [(1, 1), (2, 9), (30, 21)])
+def test_local_maxima_are_those_of_a_maximum_filter(shape):
+    image = np.random.default_rng(3).integers(-9, 0, shape).astype(float)  # with ties
+    highest_nearby = ndimage.maximum_filter(image, 3, mode="constant", cval=-np.inf)
+    assert np.array_equal(local_maxima(image), image == highest_nearby)
+
+
 @pytest.mark.parametrize("data_dmag", [0.05, 2, 7])
 @pytest.mark.parametrize("model_dmag", [0.05, 0.5, 1, 7])
 def test_residuals_skip_the_wrap_only_where_none_can_wrap(data_dmag, model_dmag):
@@ -98,9 +105,9 @@ def test_residuals_skip_the_wrap_only_where_none_can_wrap(data_dmag, model_dmag)
         model = kp.Companion(140, pa_deg, model_dmag)
         plain = 0.0
         for each in data.snapshots:
-            turns = each.uv_m @ np.radians(model.offset_mas / 3.6e6) / (each.wavelength_um * 1e-6)
-            smearing = np.sinc(turns * each.bandwidth_um / each.wavelength_um)
-            phases_rad = np.angle(1 + model.flux_ratio * smearing * np.exp(-2j * np.pi * turns))
+            cycles = each.uv_m @ np.radians(model.offset_mas / 3.6e6) / (each.wavelength_um * 1e-6)
+            smearing = np.sinc(cycles * each.bandwidth_um / each.wavelength_um)
+            phases_rad = np.angle(1 + model.flux_ratio * smearing * np.exp(-2j * np.pi * cycles))
             miss = np.angle(np.exp(1j * (each.values_rad - each.operator @ phases_rad)))
             miss = each.projection @ miss
             plain += miss @ np.linalg.solve(each.covariance_rad2, miss)

@@ -20,7 +20,7 @@ def test_recovers_random_binaries_on_random_masks(seed):
     data, truth = random_binary(seed)
     fit = kp.fit_companions(data, max_sep_mas=5 * data.resolution_mas)
     assert fit.chi2 <= data.chi2(truth) + 1e-3
-    solutions = [fit.companions[0], *(rival.companions[0] for rival in fit.rivals)]
+    solutions = [fit.companions[0], *(minimum.companions[0] for minimum in fit.rivals)]
     miss_mas = min(np.linalg.norm(found.offset_mas - truth.offset_mas) for found in solutions)
     assert miss_mas < data.resolution_mas / 3
 
@@ -43,11 +43,15 @@ def test_slopes_match_finite_differences():
 def test_the_map_agrees_with_a_plain_fit_of_the_flux(dmag):
     data = closure_data(MASK_M, [(120, 90, dmag)], 0.1, np.random.default_rng(1))
     found = kp.fit_companions(data, max_sep_mas=200).detection_map
+
+    def chi2_of(trial_dmag, sep_mas, pa_deg):
+        return data.chi2(kp.Companion(sep_mas, pa_deg, trial_dmag))
+
     for flat in np.argsort(-np.nan_to_num(found.delta_chi2), axis=None)[:4]:
         north, east = np.unravel_index(flat, found.delta_chi2.shape)
         x, y = found.axis_mas[[east, north]]
-        place = np.hypot(x, y), np.degrees(np.arctan2(x, y))
-        best = minimize_scalar(lambda m, p=place: data.chi2(kp.Companion(*p, m)), bounds=(0.12, 10))
+        position = (np.hypot(x, y), np.degrees(np.arctan2(x, y)))
+        best = minimize_scalar(chi2_of, bounds=(0.12, 10), args=position)
         assert found.delta_chi2[north, east] == pytest.approx(data.chi2() - best.fun, rel=0.03)
 
 
@@ -82,7 +86,7 @@ def test_the_innermost_alias_is_reported(bandwidth_um, seed):
     with pytest.warns(kp.KpwidgetsWarning, match="alias"):
         fit = kp.fit_companions(data, max_sep_mas=1200)
     assert fit.companions[0].sep_mas == pytest.approx(330, abs=15)
-    assert any(rival.is_alias for rival in fit.rivals)
+    assert any(minimum.is_alias for minimum in fit.rivals)
 
 
 def test_the_range_bounds_the_refined_fit():

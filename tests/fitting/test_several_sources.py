@@ -48,8 +48,8 @@ def test_the_blind_search_does_as_well_as_a_start_at_the_truth(seed):
 def test_the_star_is_the_brightest_wherever_the_origin_is():
     class FaintestAtOrigin:
         def visibility(self, u, v):
-            places = [(0, 0, 0.4), (80, 30, 1.0), (-20, 110, 0.7)]
-            return sum(f * np.exp(-2j * np.pi * (u * x + v * y)) for x, y, f in places)
+            sources = [(0, 0, 0.4), (80, 30, 1.0), (-20, 110, 0.7)]
+            return sum(f * np.exp(-2j * np.pi * (u * x + v * y)) for x, y, f in sources)
 
     star = kp.datasets.simulated_binary(dmag=30, error_deg=0.01)
     star = star._map_snapshots(lambda s: replace(s, bandwidth_um=0 * s.bandwidth_um))
@@ -118,8 +118,8 @@ def test_a_users_binary_gives_what_fit_companions_does():
         kp.fit_model(data, lambda u, v, a: u * np.nan, {"a": (0, 1)})
 
 
-def test_places_for_a_weak_source_are_not_aliases_of_one_another():
+def test_positions_for_a_weak_source_are_not_aliases_of_one_another():
     fit = kp.fit_companions(kp.datasets.simulated_binary(dmag=3), 2)
     assert fit.rivals
-    assert not any(rival.is_alias for rival in fit.rivals)
-    assert min(rival.delta_chi2 for rival in fit.rivals) >= 0
+    assert not any(minimum.is_alias for minimum in fit.rivals)
+    assert min(minimum.delta_chi2 for minimum in fit.rivals) >= 0

@@ -1,0 +1,80 @@
+"""The warnings that a fit of companions carries, about its significance and its uniqueness."""
+
+from collections.abc import Sequence
+
+from kpwidgets.base.errors import counted
+from kpwidgets.fitting.false_alarm import is_detection
+from kpwidgets.fitting.search_range import SearchRange
+from kpwidgets.phases.point_sources import Companion
+
+# A rule of thumb: above this, scaling the errors up is unlikely to be the whole remedy.
+_POOR_CHI2_REDUCED = 3.0
+
+
+def poor_fit_notes(chi2_reduced: float) -> list[str]:
+    """Return a note if the model fits far worse than the errors allow."""
+    if chi2_reduced > _POOR_CHI2_REDUCED:
+        return [
+            f"A reduced χ² of {chi2_reduced:.3g} means that the stated errors are too small, "
+            "the calibration is imperfect, or the model misses something."
+        ]
+    return []
+
+
+def no_detection_note(false_alarm: float) -> str:
+    """Return the note for a fit that noise alone could give."""
+    return (
+        f"This is no detection: noise alone fits as well with probability "
+        f"{false_alarm:.2g}. The position and its errors mean little."
+    )
+
+
+def last_source_notes(false_alarm: float) -> list[str]:
+    """Return a note if the last source added, which has this false alarm, is no detection."""
+    if is_detection(false_alarm):
+        return []
+    return [
+        f"The data does not need the last source added (false alarm "
+        f"{false_alarm:.2g}). Try fewer companions."
+    ]
+
+
+def edge_notes(companions: Sequence[Companion], field: SearchRange) -> list[str]:
+    """Return a note for each source that the fit left on a bound of its separation."""
+    notes = []
+    for companion in companions:
+        if not field.min_sep_mas < companion.sep_mas < field.max_sep_mas:
+            notes.append(
+                f"The source at {companion.sep_mas:.4g} mas is on the edge of the range searched, "
+                "so its errors are unreliable. Widen the range."
+            )
+    return notes
+
+
+def ambiguity_notes(
+    aliases: Sequence[Sequence[Companion]], other_minima: Sequence[Sequence[Companion]]
+) -> list[str]:
+    """Return a note on the fit's aliases and one on its other local minima, if it has any."""
+    notes = []
+    if aliases:
+        notes.append(
+            f"The fit has {counted(len(aliases), 'alias', 'es')} that the data cannot tell from "
+            f"it, {_position_of_first(aliases)}. The innermost is reported."
+        )
+    if other_minima:
+        noun = "minimum" if len(other_minima) == 1 else "minima"
+        notes.append(
+            f"The fit has {len(other_minima)} other local {noun} of about the same χ², "
+            f"{_position_of_first(other_minima)}. The errors cover only the solution reported."
+        )
+    return notes
+
+
+def _position_of_first(solutions: Sequence[Sequence[Companion]]) -> str:
+    """Return where the sources of the first solution are, in words."""
+    positions = " and ".join(
+        f"{source.sep_mas:.4g} mas, PA {source.pa_deg:.1f}°" for source in solutions[0]
+    )
+    if len(solutions) > 1:
+        return f"one at {positions}"
+    return f"at {positions}"
