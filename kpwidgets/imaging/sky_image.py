@@ -9,9 +9,15 @@ import numpy as np
 from kpwidgets.base.recipe import Recipe
 from kpwidgets.base.result import Result, plain
 from kpwidgets.base.sky import sep_and_pa
+from kpwidgets.fitting.detection_map import local_maxima
 from kpwidgets.phases.kernel_phases import KernelPhases
 
+# Rules of thumb for the table of peaks. A peak must stand above the mean pixel, which is mostly the
+# prior's, and must not be negligible beside the brightest.
 _MOST_PEAKS = 5
+_LEAST_PEAK_OVER_MEAN = 1.5
+_LEAST_PEAK_OVER_BRIGHTEST = 0.05
+_CENTROID_RADIUS_PIXELS = 1.5  # this takes in a peak's eight neighbours
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,21 +26,25 @@ class SkyImage(Result):
 
     Attributes
     ----------
+    data : KernelPhases
+        The phases that were imaged.
     flux : ndarray, shape (n, n)
         Each pixel's fraction of the total flux, without the star. Indexed [north, east].
     axis_mas : ndarray, shape (n,)
         The pixels' centres on either axis, increasing. The star is at 0.
     alpha : float
-        The weight of the entropy. Infinite if the prior alone fits the data.
+        The weight of the entropy. It is infinite if the prior alone fits the data.
     alpha_from : str
-        ``"chi2"`` (a reduced χ² of 1), ``"prior"`` (which fits already), ``"cross-validation"``
-        (1 is out of reach) or ``"given"``.
+        What set α: ``"chi2"`` (a reduced χ² of 1), ``"prior"`` (which fits already),
+        ``"cross-validation"`` (1 is out of reach) or ``"given"``.
     chi2 : float
-        Of the linear model, against the errors as given.
+        χ² of the linear model, against the errors as given.
     prior_flux : float
-        The total of the prior.
+        The total of the prior, as a fraction of the star's flux.
     flux_from_prior : float
         What `total_flux` would be with no data: the entropy peaks at 1/e of the prior.
+    notes : tuple of str
+        The warnings about the image.
     """
 
     data: KernelPhases
@@ -74,6 +84,13 @@ class SkyImage(Result):
         return self.pixel_mas * len(self.axis_mas)
 
     def summary(self) -> str:
+        """Return the image's figures in words.
+
+        Returns
+        -------
+        str
+            Its size, its flux beside that of the prior alone, the reduced χ² and α.
+        """
         side = len(self.axis_mas)
         return (
             f"{self.data.label}: {side}×{side} pixels over {self.field_mas:.4g} mas hold "
@@ -83,7 +100,14 @@ class SkyImage(Result):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the figures and the brightest peaks. The pixels are in `flux`."""
+        """Return the figures and the brightest peaks as plain values, ready for JSON.
+
+        Returns
+        -------
+        dict
+            ``"peaks"`` lists up to five, each with its position and the flux within λ/2B. An
+            infinite α becomes None. The pixels are left out: they are in `flux`.
+        """
         names = "field_mas pixel_mas alpha alpha_from chi2 chi2_reduced n_data total_flux"
         names += " prior_flux flux_from_prior"
         peaks = self._columns()
@@ -101,28 +125,43 @@ class SkyImage(Result):
         )
 
     def _columns(self) -> dict[str, Any]:
-        """List the brightest peaks, each with the flux within λ/2B that no brighter one took."""
-        windows = np.lib.stride_tricks.sliding_window_view(np.pad(self.flux, 1), (3, 3))
-        is_peak = self.flux >= windows.max(axis=(2, 3))
-        is_peak &= self.flux > max(1.5 * self.flux.mean(), 0.05 * self.flux.max())
-        offsets, flux = pixel_offsets(self.axis_mas), self.flux.ravel().copy()
-        peaks: list[list[float]] = []
-        for pixel in sorted(np.flatnonzero(is_peak), key=lambda pixel: -flux[pixel]):
-            if flux[pixel] and len(peaks) < _MOST_PEAKS:
-                distance_mas = np.hypot(*(offsets - offsets[pixel]).T)
-                core = distance_mas < 1.5 * self.pixel_mas
-                near = distance_mas < self.data.resolution_mas / 2
-                centre = np.average(offsets[core], axis=0, weights=flux[core])
-                peaks.append([*map(float, sep_and_pa(centre)), flux[near].sum()])
-                flux[near] = 0
-        return dict(zip(("sep_mas", "pa_deg", "flux"), np.reshape(peaks, (-1, 3)).T, strict=True))
+        sep_mas, pa_deg, flux = brightest_peaks(self).T
+        return {"sep_mas": sep_mas, "pa_deg": pa_deg, "flux": flux}
+
+
+def brightest_peaks(image: SkyImage) -> np.ndarray:
+    """Return a row of (sep_mas, pa_deg, flux) for each of an image's peaks, the highest first.
+
+    A peak's flux is all that lies within λ/2B of it, and that no higher peak has claimed.
+    """
+    threshold = max(
+        _LEAST_PEAK_OVER_MEAN * image.flux.mean(), _LEAST_PEAK_OVER_BRIGHTEST * image.flux.max()
+    )
+    candidates = np.flatnonzero(local_maxima(image.flux) & (image.flux > threshold))
+    offsets_mas = pixel_offsets(image.axis_mas)
+    unclaimed = image.flux.ravel().copy()
+
+    peaks: list[list[float]] = []
+    for pixel in candidates[np.argsort(-unclaimed[candidates], kind="stable")]:
+        if len(peaks) == _MOST_PEAKS:
+            break
+        if unclaimed[pixel] == 0:
+            continue
+        distance_mas = np.hypot(*(offsets_mas - offsets_mas[pixel]).T)
+        in_core = distance_mas < _CENTROID_RADIUS_PIXELS * image.pixel_mas
+        centroid_mas = np.average(offsets_mas[in_core], axis=0, weights=unclaimed[in_core])
+        sep_mas, pa_deg = sep_and_pa(centroid_mas)
+        is_near = distance_mas < image.data.resolution_mas / 2
+        peaks.append([float(sep_mas), float(pa_deg), unclaimed[is_near].sum()])
+        unclaimed[is_near] = 0
+    return np.reshape(peaks, (-1, 3))
 
 
 def percent(fraction: float) -> str:
-    """Format a fraction of the flux."""
+    """Return a fraction of the flux as a percentage with three digits, such as "0.73%"."""
     return f"{100 * fraction:.3g}%"
 
 
 def pixel_offsets(axis_mas: np.ndarray) -> np.ndarray:
-    """Return (east, north) for each pixel of a flattened image."""
+    """Return (east, north) in mas for each pixel of a flattened image, shape (n², 2)."""
     return np.stack(np.meshgrid(axis_mas, axis_mas), axis=-1).reshape(-1, 2)

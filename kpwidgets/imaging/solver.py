@@ -1,5 +1,10 @@
 """The minimum of χ² + α·Σ p·ln(p/q) for a linear model, and the choice of α (section 4.4).
 
+The function minimised is `kpwidgets.core.maxent.objective`, for whitened data d. The paper descends
+its gradient in the pixels p. This solver reaches the same image by a faster route, on which neither
+the objective nor the entropy is ever evaluated. tests/core/test_imaging_and_core.py holds its image
+to `objective` and `entropy`.
+
 Where the gradient vanishes, p = (q/e)·exp(Aᵀy) with y = 2·(d − A·p)/α. So the unknowns are the y,
 one for each datum, and not the thousands of pixels. They minimise the smooth, convex dual
 Σp − d·y + α·|y|²/4, on which Newton's method converges in a few steps, with p always positive.
@@ -16,17 +21,59 @@ from kpwidgets.base.errors import InputError
 from kpwidgets.base.jobs import progress_bar
 
 _WEAKEST_MODE = 1e-5  # of the strongest; to use a weaker one would take more flux than the star's
-_ALPHA_STEP = 4.0
-_FEWEST_SPARE = 20  # with fewer data left unfitted, cross-validation is mostly luck
-_MOST_STEPS = 60
+
+# The other constants are rules of thumb.
+# With more data than this, random projections in blocks of this size find the modes that matter.
+_SKETCH_ABOVE = 700
+_SKETCH_BLOCK = 128
+
+# Newton's method stops when the dual's gradient is this share of the residuals' length.
+_ROUGH = 1e-2
+_EXACT = 1e-7
 _MOST_NEWTON_STEPS = 200
-_ROUGH, _EXACT = 1e-2, 1e-7  # of the residuals' length
-_SKETCH_ABOVE, _SKETCH_BLOCK = 700, 128
+# The Hessian is the costly part, so it is kept while each step shrinks the gradient to this share.
+# It is also taken over from a solution whose α is within these ratios of the new one.
+_GOOD_SHRINKAGE = 0.4
+_NEARBY_ALPHA_RATIOS = (0.7, 1.4)
+# If the Hessian's trace is over this many α, single precision would lose the α in its rounding.
+_SINGLE_PRECISION_TRACE = 1e6
+# A step is halved until the dual falls by a tenth of what its slope promises, so the curvature may
+# cancel this share. No step may take a pixel's log above this, which keeps exp from overflowing.
+_MOST_CANCELLED = 0.9
+_LARGEST_LOG_PIXEL = 50
+_MOST_HALVINGS = 60
+
+# α is lowered by this factor at a time, so that each solution is a good start for the next.
+_ALPHA_STEP = 4.0
+_MOST_ALPHA_STEPS = 60
+_NEAR_CHI2_REDUCED = 1.03  # under this, a rough solution cannot tell on which side of 1 it lies
+_CHI2_TOLERANCE = 1e-5  # on the log of the reduced χ²
+_FEWEST_SPARE = 20  # with fewer data left unfitted, cross-validation is mostly luck
+# The search stops when the flux is twice that of the image which cross-validation prefers, plus a
+# margin. The margin is wider where cross-validation is not reliable.
+_FLUX_MARGIN = 0.02
+_WIDE_FLUX_MARGIN = 0.2
+# It also stops when the χ² that an image could still remove is under this share of what must go.
+_HOPELESS_SHARE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The image at one α. `cholesky` is the lower factor of the dual's Hessian there, or nearby."""
+    """The image at one α.
+
+    Attributes
+    ----------
+    alpha : float
+        The weight of the entropy.
+    dual : ndarray, shape (n_modes,)
+        y, the unknowns of the dual problem.
+    pixels : ndarray, shape (n_pixels,)
+        p, in units of the star's flux.
+    chi2 : float
+        χ² of all the data.
+    cholesky : ndarray, shape (n_modes, n_modes)
+        The lower factor of the dual's Hessian there, or nearby. It is empty at infinite α.
+    """
 
     alpha: float
     dual: np.ndarray
@@ -35,19 +82,13 @@ class Solution:
     cholesky: np.ndarray
 
 
-def _leading_rows(matrix: np.ndarray) -> np.ndarray:
-    """Return orthonormal rows that span the columns, in a time that grows with the rank."""
-    rng, basis, strongest = np.random.default_rng(0), np.empty((0, len(matrix))), 0.0
-    while len(basis) < min(matrix.shape):
-        size = min(_SKETCH_BLOCK, min(matrix.shape) - len(basis))
-        block = matrix @ rng.normal(size=(matrix.shape[1], size))
-        block -= basis.T @ (basis @ block)
-        strongest = strongest or float(np.linalg.norm(block, 2))
-        if np.linalg.norm(block) <= _WEAKEST_MODE * strongest:
-            break
-        block = np.linalg.qr(block)[0]
-        basis = np.vstack([basis, np.linalg.qr(block - basis.T @ (basis @ block))[0].T])
-    return basis
+def mirror_pairs(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first half of a flattened image, and the pixels opposite those through the star.
+
+    An image with an odd side has a pixel on the star. It gives no phase, and is in neither half.
+    """
+    n_half = len(pixels) // 2
+    return pixels[:n_half], pixels[::-1][:n_half]
 
 
 class LinearModel:
@@ -55,27 +96,84 @@ class LinearModel:
 
     However many the data, a field holds only so many resolution elements. The rest of the data
     adds a constant to χ².
+
+    Parameters
+    ----------
+    half_response : ndarray, shape (n_data, n_pixels // 2)
+        The columns of A for the first half of the pixels.
+    values : ndarray, shape (n_data,)
+        d, the whitened data.
+
+    Attributes
+    ----------
+    response, values : ndarray, shapes (n_modes, n_pixels // 2) and (n_modes,)
+        The same two in the basis of the modes.
+    response_float32 : ndarray
+        `response` in single precision.
+    chi2_floor : float
+        The χ² that no image in this field can remove.
+    n_data : int
+        The number of data before the cut.
     """
 
     def __init__(self, half_response: np.ndarray, values: np.ndarray) -> None:
-        self.n_data, total = len(values), float(values @ values)
+        self.n_data = len(values)
+        total_chi2 = float(values @ values)
         if self.n_data > min(_SKETCH_ABOVE, half_response.shape[1]):
-            basis = _leading_rows(half_response)
-            half_response, values = basis @ half_response, basis @ values
+            basis = _column_space(half_response)
+            half_response = basis @ half_response
+            values = basis @ values
         power, modes = np.linalg.eigh(half_response @ half_response.T)
         modes = modes[:, power > _WEAKEST_MODE**2 * power.max(initial=0)].T
-        self.response, self.values = modes @ half_response, modes @ values
+        self.response = modes @ half_response
+        self.values = modes @ values
         if not len(self.values):
             raise InputError("The data has no response to flux in this field. Widen the field.")
-        self.chi2_floor = max(total - float(self.values @ self.values), 0.0)
-        self._single = self.response.astype(np.float32)
+        self.chi2_floor = max(total_chi2 - float(self.values @ self.values), 0.0)
+        self.response_float32 = self.response.astype(np.float32)
+
+
+def _column_space(matrix: np.ndarray) -> np.ndarray:
+    """Return orthonormal rows that span the columns, in a time that grows with the rank.
+
+    Random mixtures of the columns are added, a block at a time, until they bring nothing new.
+    """
+    rng = np.random.default_rng(0)  # fixed, so that an image is reproducible
+    basis = np.empty((0, len(matrix)))
+    strongest = 0.0
+    while len(basis) < min(matrix.shape):
+        size = min(_SKETCH_BLOCK, min(matrix.shape) - len(basis))
+        block = matrix @ rng.normal(size=(matrix.shape[1], size))
+        block -= basis.T @ (basis @ block)
+        if not len(basis):
+            strongest = float(np.linalg.norm(block, 2))
+        if np.linalg.norm(block) <= _WEAKEST_MODE * strongest:
+            break
+        # The second pass removes what rounding left of the basis in the block.
+        block = np.linalg.qr(block)[0]
+        block = np.linalg.qr(block - basis.T @ (basis @ block))[0]
+        basis = np.vstack([basis, block.T])
+    return basis
 
 
 class DualSolver:
-    """The problem for one model and one prior, `prior` being q for each pixel."""
+    """The imaging problem for one model and one prior.
+
+    Parameters
+    ----------
+    model : LinearModel
+        The data and its response.
+    prior : ndarray, shape (n_pixels,)
+        q, in units of the star's flux. A pixel of 0 stays empty.
+
+    Attributes
+    ----------
+    default : Solution
+        The image at infinite α, which is q/e.
+    """
 
     def __init__(self, model: LinearModel, prior: np.ndarray) -> None:
-        self.model, self._half = model, model.response.shape[1]
+        self.model = model
         with np.errstate(divide="ignore"):
             self._log_default = np.log(prior) - 1
         default = prior / np.e
@@ -86,50 +184,109 @@ class DualSolver:
         # At this α no pixel is more than a few times its default, so Newton's method starts well.
         self._first_alpha = max(float(np.abs(residuals @ model.response).max()), 1e-30)
 
-    def _residuals(self, pixels: np.ndarray) -> np.ndarray:
-        odd = pixels[: self._half] - pixels[: -self._half - 1 : -1]
-        return self.model.values - self.model.response @ odd
+    def at(self, alpha: float, near: Solution | None = None) -> Solution:
+        """Return the image at `alpha`, by way of larger ones. `near` only saves time."""
+        reached = near or self.default
+        if alpha > _ALPHA_STEP**2 * reached.alpha:
+            reached = self.default
+        # A rough step to within 1% of the goal would be wasted.
+        while self._alpha_after(reached) > alpha * 1.01:
+            reached = self._newton(self._alpha_after(reached), reached, _ROUGH)
+        return self._newton(alpha, reached, _EXACT)
 
-    def _chi2(self, residuals: np.ndarray) -> float:
-        return self.model.chi2_floor + float(residuals @ residuals)
+    def search(self, progress: bool = False) -> tuple[Solution, Solution]:
+        """Return the image with a reduced χ² of 1, and the one that cross-validation prefers.
 
-    def _exponents(self, dual: np.ndarray) -> np.ndarray:
-        half = dual @ self.model.response
-        return np.concatenate([half, np.zeros(len(self._log_default) % 2), -half[::-1]])
+        If the prior fits, both are the default image. If a reduced χ² of 1 is out of reach, or
+        takes far more flux than the data support, both are the preferred one. Generalised
+        cross-validation, χ²/(n − n_fitted)², does not depend on the scale of the errors.
+        """
+        n_data = self.model.n_data
+        reached = self.default
+        if reached.chi2 <= n_data:
+            return reached, reached
+        preferred = reached
+        least_score = np.inf
+        is_reliable = False
+        for _ in progress_bar(range(_MOST_ALPHA_STEPS), "Lowering α", None, progress):
+            reached, fits_data = self._lower_alpha(reached)
+            n_spare = max(n_data - self.n_fitted(reached), 1e-9)
+            score = reached.chi2 / n_spare**2
+            if score < least_score:
+                preferred = reached
+                least_score = score
+                is_reliable = n_spare >= _FEWEST_SPARE
 
-    def pixels_of(self, dual: np.ndarray) -> np.ndarray:
-        """Return the image that belongs to the dual's unknowns."""
-        return np.exp(self._log_default + self._exponents(dual))
+            margin = _FLUX_MARGIN if is_reliable else _WIDE_FLUX_MARGIN
+            if reached.pixels.sum() > 2 * preferred.pixels.sum() + margin:
+                break
+            if fits_data:
+                return reached, (preferred if is_reliable else reached)
+            if reached.chi2 - self.model.chi2_floor < _HOPELESS_SHARE * (reached.chi2 - n_data):
+                break
+        preferred = self._newton(preferred.alpha, preferred, _EXACT)
+        return preferred, preferred
 
-    def gradient(self, dual: np.ndarray, pixels: np.ndarray, alpha: float) -> np.ndarray:
-        """Return the dual's gradient."""
-        return alpha / 2 * dual - self._residuals(pixels)
+    def n_fitted(self, solution: Solution) -> float:
+        """Return the effective number of parameters: how many of the data the image follows."""
+        # Not SciPy's triangular inverse: its threads and NumPy's would wait on one another.
+        inverse = np.linalg.inv(solution.cholesky)
+        return len(inverse) - solution.alpha / 2 * float(np.sum(inverse**2))
 
-    def cholesky(self, pixels: np.ndarray, alpha: float) -> np.ndarray:
-        """Return the lower factor of the dual's Hessian, A·diag(p)·Aᵀ + α/2."""
-        weights = np.sqrt(pixels[: self._half] + pixels[: -self._half - 1 : -1])
-        weights[weights < 1e-10 * weights.max()] = 0  # denormal numbers are slow
-        # Single precision is twice as fast, and the modes are graded, so it nearly always serves.
-        single = self.model._single * weights.astype(np.float32)
-        hessian = (single @ single.T).astype(float)
-        if np.trace(hessian) > 1e6 * alpha:
-            scaled = self.model.response * weights
-            hessian = scaled @ scaled.T
-        hessian[np.diag_indices_from(hessian)] += alpha / 2 + 1e-15 * np.trace(hessian)
-        return np.linalg.cholesky(hessian)
+    def _alpha_after(self, solution: Solution) -> float:
+        """Return the next α on the way down."""
+        return min(solution.alpha / _ALPHA_STEP, self._first_alpha)
+
+    def _lower_alpha(self, above: Solution) -> tuple[Solution, bool]:
+        """Take one step down in α, but stop at a reduced χ² of 1. Say whether it got there."""
+        n_data = self.model.n_data
+        reached = self._newton(self._alpha_after(above), above, _ROUGH)
+        if reached.chi2 < _NEAR_CHI2_REDUCED * n_data:
+            reached = self._newton(reached.alpha, reached, _EXACT)
+        if reached.chi2 <= n_data:
+            return self._match_chi2(reached, above.alpha), True
+        return reached, False
+
+    def _match_chi2(self, reached: Solution, high_alpha: float) -> Solution:
+        """Find χ² = n by Newton's method in ln α, kept between `reached`'s α and `high_alpha`."""
+        low_alpha = reached.alpha
+        for _ in range(_MOST_ALPHA_STEPS):
+            alpha = reached.alpha
+            log_chi2_reduced = np.log(reached.chi2 / self.model.n_data)
+            if abs(log_chi2_reduced) < _CHI2_TOLERANCE:
+                break
+            if log_chi2_reduced > 0:
+                high_alpha = alpha
+            else:
+                low_alpha = alpha
+            # The slope is dχ²/d(ln α).
+            residuals = alpha / 2 * reached.dual
+            slope = residuals @ (2 * residuals - alpha * _solve(reached.cholesky, residuals))
+            alpha *= np.exp(np.clip(-log_chi2_reduced * reached.chi2 / max(slope, 1e-30), -2, 2))
+            if not low_alpha < alpha < high_alpha:  # bisect instead; the high end may be infinite
+                alpha = min(np.sqrt(low_alpha * high_alpha), _ALPHA_STEP * low_alpha)
+            reached = self._newton(float(alpha), reached, _EXACT)
+        return reached
 
     def _newton(self, alpha: float, start: Solution, tolerance: float) -> Solution:
-        dual, pixels, cholesky = start.dual, self.pixels_of(start.dual), start.cholesky
-        before = np.inf if 0.7 < start.alpha / alpha < 1.4 else 0.0
+        """Minimise the dual at one α, from the solution `start`."""
+        dual = start.dual
+        pixels = self.pixels_of(dual)
+        cholesky = start.cholesky
+        rounding = 1e-11 * np.linalg.norm(self.model.values)
+        # Infinity lets the first step use the Hessian of `start`, and 0 forces a new one.
+        is_nearby = _NEARBY_ALPHA_RATIOS[0] < start.alpha / alpha < _NEARBY_ALPHA_RATIOS[1]
+        last_norm = np.inf if is_nearby else 0.0
         for _ in range(_MOST_NEWTON_STEPS):
             gradient = self.gradient(dual, pixels, alpha)
-            size, residuals = np.linalg.norm(gradient), alpha / 2 * dual - gradient
-            rounding = 1e-11 * np.linalg.norm(self.model.values)
-            if cholesky.size and size <= tolerance * np.linalg.norm(residuals) + rounding:
+            gradient_norm = float(np.linalg.norm(gradient))
+            residuals = alpha / 2 * dual - gradient
+            if cholesky.size and gradient_norm <= tolerance * np.linalg.norm(residuals) + rounding:
                 return Solution(alpha, dual, pixels, self._chi2(residuals), cholesky)
-            if size >= 0.4 * before:  # the Hessian is the costly part: keep it while it works
+            if gradient_norm >= _GOOD_SHRINKAGE * last_norm:
                 cholesky = self.cholesky(pixels, alpha)
-            before, step = float(size), -_solve(cholesky, gradient)
+            last_norm = gradient_norm
+            step = -_solve(cholesky, gradient)
             dual = dual + self._step_length(dual, pixels, alpha, step, gradient @ step) * step
             pixels = self.pixels_of(dual)
         raise InputError(
@@ -140,82 +297,68 @@ class DualSolver:
     def _step_length(
         self, dual: np.ndarray, pixels: np.ndarray, alpha: float, step: np.ndarray, slope: float
     ) -> float:
-        """Halve a step until the dual falls. The fall is summed so that rounding cannot hide it."""
-        change, logs = self._exponents(step), self._log_default + self._exponents(dual)
-        for length in 0.5 ** np.arange(60):
-            moved = length * change
-            if (logs + moved).max() > 50:
+        """Halve a step until the dual falls, and return the share of it that is left.
+
+        The change in the dual is length·slope plus a rise from its curvature. That rise is summed
+        on its own, since the difference of two values of the dual would be lost in rounding.
+        """
+        log_pixels = self._log_default + self._exponents(dual)
+        full_change = self._exponents(step)
+        for length in 0.5 ** np.arange(_MOST_HALVINGS):
+            change = length * full_change
+            if (log_pixels + change).max() > _LARGEST_LOG_PIXEL:
                 continue
-            small = pixels * (np.expm1(np.minimum(moved, 1)) - moved)
-            curved = np.where(moved < 1, small, np.exp(logs + moved) - pixels * (1 + moved))
-            if curved.sum() + alpha / 4 * length**2 * (step @ step) <= -0.9 * length * slope:
+            # Both are p·(exp(x) − 1 − x). The first is precise for small x, and the second holds
+            # for a pixel that has underflowed to 0.
+            if_small = pixels * (np.expm1(np.minimum(change, 1)) - change)
+            if_large = np.exp(log_pixels + change) - pixels * (1 + change)
+            rise_from_pixels = np.where(change < 1, if_small, if_large).sum()
+            rise = rise_from_pixels + alpha / 4 * length**2 * (step @ step)
+            if rise <= -_MOST_CANCELLED * length * slope:
                 return float(length)
         return 0.0
 
-    def at(self, alpha: float, near: Solution | None = None) -> Solution:
-        """Return the image at `alpha`, by way of larger ones. `near` only saves time."""
-        reached = near or self.default
-        if alpha > _ALPHA_STEP**2 * reached.alpha:
-            reached = self.default
-        while (between := min(reached.alpha / _ALPHA_STEP, self._first_alpha)) > alpha * 1.01:
-            reached = self._newton(between, reached, _ROUGH)
-        return self._newton(alpha, reached, _EXACT)
+    def pixels_of(self, dual: np.ndarray) -> np.ndarray:
+        """Return the image that belongs to the dual's unknowns: p = (q/e)·exp(Aᵀy)."""
+        return np.exp(self._log_default + self._exponents(dual))
 
-    def n_fitted(self, solution: Solution) -> float:
-        """Return the effective number of parameters: how many of the data the image follows."""
-        # Not SciPy's triangular inverse: its threads and NumPy's would wait on one another.
-        inverse = np.linalg.inv(solution.cholesky)
-        return len(inverse) - solution.alpha / 2 * float(np.sum(inverse**2))
+    def gradient(self, dual: np.ndarray, pixels: np.ndarray, alpha: float) -> np.ndarray:
+        """Return the dual's gradient, α·y/2 − (d − A·p)."""
+        return alpha / 2 * dual - self._residuals(pixels)
 
-    def search(self, progress: bool = False) -> tuple[Solution, Solution]:
-        """Return the image with a reduced χ² of 1, and the one that cross-validation prefers.
+    def cholesky(self, pixels: np.ndarray, alpha: float) -> np.ndarray:
+        """Return the lower factor of the dual's Hessian, A·diag(p)·Aᵀ + α/2."""
+        first, mirrored = mirror_pairs(pixels)
+        weights = np.sqrt(first + mirrored)
+        weights[weights < 1e-10 * weights.max()] = 0  # denormal numbers are slow
+        # Single precision is twice as fast, and the modes are graded, so it nearly always serves.
+        scaled = self.model.response_float32 * weights.astype(np.float32)
+        hessian = (scaled @ scaled.T).astype(float)
+        if np.trace(hessian) > _SINGLE_PRECISION_TRACE * alpha:
+            scaled = self.model.response * weights
+            hessian = scaled @ scaled.T
+        # The second term keeps the matrix positive definite through rounding when α is tiny.
+        hessian[np.diag_indices_from(hessian)] += alpha / 2 + 1e-15 * np.trace(hessian)
+        return np.linalg.cholesky(hessian)
 
-        If the prior fits, both are the default image. If a reduced χ² of 1 is out of reach, or
-        takes far more flux than the data support, both are the preferred one. Generalised
-        cross-validation, χ²/(n − n_fitted)², does not depend on the scale of the errors.
-        """
-        n_data, reached = self.model.n_data, self.default
-        if reached.chi2 <= n_data:
-            return reached, reached
-        best, best_score, is_firm = reached, np.inf, False
-        for _ in progress_bar(range(_MOST_STEPS), "Lowering α", None, progress):
-            above = reached
-            reached = self._newton(min(above.alpha / _ALPHA_STEP, self._first_alpha), above, _ROUGH)
-            if reached.chi2 < 1.03 * n_data:  # rough is too rough to tell on which side it lies
-                reached = self._newton(reached.alpha, reached, _EXACT)
-            is_past = reached.chi2 <= n_data
-            if is_past:
-                reached = self._match(reached, above.alpha)
-            n_spare = max(n_data - self.n_fitted(reached), 1e-9)
-            if (score := reached.chi2 / n_spare**2) < best_score:
-                best, best_score, is_firm = reached, score, n_spare >= _FEWEST_SPARE
-            if reached.pixels.sum() > 2 * best.pixels.sum() + (0.02 if is_firm else 0.2):
-                break
-            if is_past:
-                return reached, best if is_firm else reached
-            if reached.chi2 - self.model.chi2_floor < 1e-4 * (reached.chi2 - n_data):
-                break
-        best = self._newton(best.alpha, best, _EXACT)
-        return best, best
+    def _exponents(self, dual: np.ndarray) -> np.ndarray:
+        """Return Aᵀy for every pixel."""
+        first_half = dual @ self.model.response
+        on_the_star = np.zeros(len(self._log_default) % 2)  # only an odd side has such a pixel
+        return np.concatenate([first_half, on_the_star, -first_half[::-1]])
 
-    def _match(self, reached: Solution, high: float) -> Solution:
-        """Find χ² = n by Newton's method in ln α, kept between `reached`'s α and `high`."""
-        n_data, low = self.model.n_data, reached.alpha
-        for _ in range(_MOST_STEPS):
-            alpha, miss = reached.alpha, np.log(reached.chi2 / n_data)
-            if abs(miss) < 1e-5:
-                break
-            low, high = (low, alpha) if miss > 0 else (alpha, high)
-            residuals = alpha / 2 * reached.dual
-            slope = residuals @ (2 * residuals - alpha * _solve(reached.cholesky, residuals))
-            alpha *= np.exp(np.clip(-miss * reached.chi2 / max(slope, 1e-30), -2, 2))
-            if not low < alpha < high:
-                alpha = min(np.sqrt(low * high), _ALPHA_STEP * low)
-            reached = self._newton(float(alpha), reached, _EXACT)
-        return reached
+    def _residuals(self, pixels: np.ndarray) -> np.ndarray:
+        """Return d − A·p, in the basis of the modes."""
+        first, mirrored = mirror_pairs(pixels)
+        return self.model.values - self.model.response @ (first - mirrored)
+
+    def _chi2(self, residuals: np.ndarray) -> float:
+        return self.model.chi2_floor + float(residuals @ residuals)
 
 
 def _solve(cholesky: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Return H⁻¹·vector, given the lower Cholesky factor of H."""
     from scipy.linalg import cho_solve
 
+    # The transpose is the upper factor in Fortran's order, which SciPy takes without a copy.
     return cho_solve((cholesky.T, False), vector, check_finite=False)

@@ -1,13 +1,14 @@
 """Maximum-entropy images: the solver, the choice of α, the FITS file and the command."""
 
+import gc
 import json
+import weakref
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from scipy.optimize import minimize
 
 import kpwidgets as kp
 from kpwidgets.datasets import simulated_binary
@@ -34,25 +35,6 @@ def brightest_mas(image):
 
 def with_errors_scaled(data, factor):
     return data._map_snapshots(lambda s: replace(s, covariance_rad2=s.covariance_rad2 * factor**2))
-
-
-@pytest.mark.parametrize("side", [12, 13])
-def test_the_dual_finds_the_minimum_of_the_papers_objective(side):
-    data, alpha = simulated_binary(45, 200, 4.5), 3000
-    prior = np.random.default_rng(0).uniform(0.2, 1, (side, side))
-    image = kp.maxent(data, field_mas=130, prior=prior, alpha=alpha)
-    matrix, q = response(data, image.axis_mas), 0.02 * prior.ravel() / prior.sum()
-
-    def objective(root):
-        p = root**2
-        residuals = data.residuals() - matrix @ p
-        slope = -2 * residuals @ matrix + alpha * (np.log(p / q) + 1)
-        return residuals @ residuals + alpha * p @ np.log(p / q), 2 * root * slope
-
-    options = {"ftol": 1e-15, "gtol": 1e-10}
-    p = minimize(objective, np.sqrt(q), jac=True, method="L-BFGS-B", options=options).x ** 2
-    assert image.flux.ravel() == pytest.approx(p / (1 + p.sum()), rel=1e-3)
-    assert image.chi2 == pytest.approx(np.sum((data.residuals() - matrix @ p) ** 2), rel=1e-4)
 
 
 def test_the_gradient_and_hessian_match_finite_differences():
@@ -137,6 +119,15 @@ def test_a_source_outside_the_field_is_pointed_out():
     assert "outside the image" not in " ".join(kp.maxent(simulated_binary(dmag=20)).notes)
 
 
+def test_the_search_for_an_outside_source_keeps_no_data_alive():
+    data = simulated_binary(sep_mas=180, pa_deg=90)
+    assert "outside the image" in kp.maxent(data, field_mas=300).notes[0]
+    reference = weakref.ref(data)
+    del data
+    gc.collect()
+    assert reference() is None
+
+
 def test_a_bright_source_is_flagged():
     assert "too bright" in " ".join(kp.maxent(simulated_binary(dmag=1.5)).notes)
 
@@ -151,7 +142,15 @@ def test_the_search_ends_on_extreme_input(error_deg, dmag, prior_flux, field_mas
     assert np.isfinite(image.flux).all()
     assert 0 < image.total_flux < 1
     assert image.chi2 <= data.chi2() * (1 + 1e-6)
-    assert image.notes or image.chi2_reduced == pytest.approx(1, abs=1e-4)
+
+    # The notes must say why a reduced χ² of 1 was missed, and only when it was.
+    notes = " ".join(image.notes)
+    prior_fits = data.chi2() <= data.n_data  # a uniform prior gives no phase
+    misses_one = image.chi2_reduced != pytest.approx(1, abs=1e-4)
+    assert ("The prior alone" in notes) == prior_fits
+    assert ("out of reach" in notes) == (misses_one and not prior_fits)
+    # The companion is at 120 mas. It is a detection unless the prior alone fits.
+    assert ("outside the image" in notes) == (field_mas == 15 and not prior_fits)
 
 
 def test_a_prior_of_zero_forbids_flux(binary):
