@@ -3,9 +3,8 @@
 import hashlib
 import os
 from functools import lru_cache
-from itertools import combinations
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 from urllib.parse import quote
 
 import numpy as np
@@ -39,6 +38,10 @@ __all__ = [
 
 _BASE_URL = "https://raw.githubusercontent.com"
 
+# The three snapshots of `simulated_binary`: the mask's rotation on the sky, and the time.
+_BINARY_ROTATIONS_DEG = (0, 15, 30)
+_BINARY_MJDS = (60000.30, 60000.32, 60000.34)
+
 
 def simulated_binary(
     sep_mas: float = 120.0,
@@ -50,23 +53,57 @@ def simulated_binary(
 ) -> KernelPhases:
     """Simulate closure phases of a binary: Keck's 9-hole mask in Kp, at three sky angles.
 
-    `error_deg` is the noise of one closure phase. It is drawn for each baseline, as in nature.
+    Parameters
+    ----------
+    sep_mas : float, default 120
+        The companion's separation, in milliarcseconds.
+    pa_deg : float, default 65
+        Its position angle, in degrees east of north.
+    dmag : float, default 5
+        How many magnitudes fainter than the star it is.
+    error_deg : float, default 0.5
+        The noise of one closure phase, in degrees. It is drawn for each baseline, as in nature,
+        so triangles that share a baseline have correlated errors.
+    seed : int, default 0
+        The seed of the noise.
+
+    Returns
+    -------
+    KernelPhases
+        Three snapshots of 84 closure phases, of which 28 in each are independent.
+
+    Examples
+    --------
+    >>> import kpwidgets as kp
+    >>> data = kp.datasets.simulated_binary()
+    >>> data.n_data, data.simulated
+    (84, True)
     """
-    rng, error_rad = make_rng(seed), np.radians(check_positive("error_deg", error_deg))
-    a, b, c = np.array(list(combinations(range(9), 3))).T
-    turned = (named_pupil("keck-9").mirrored().holes_m @ [1, 1j]) * np.exp(
-        1j * np.radians([[0], [15], [30]])
-    )
-    holes_m = np.stack([turned.real, turned.imag], axis=-1)
-    noise_rad = rng.normal(0, error_rad / np.sqrt(3), (3, 9, 9))
+    rng = make_rng(seed)
+    error_rad = np.radians(check_positive("error_deg", error_deg))
+    mask = named_pupil("keck-9").mirrored()
+    band = mask.filter("Kp")
+
+    # As complex numbers x + iy, the holes are rotated by a product.
+    rotated_m = (mask.holes_m @ [1, 1j]) * np.exp(1j * np.radians(_BINARY_ROTATIONS_DEG))[:, None]
+    holes_m = np.stack([rotated_m.real, rotated_m.imag], axis=-1)
+    n_snapshots, n_holes = rotated_m.shape
+
+    # A closure phase adds the noise of three baselines, so each has 1/√3 of its error.
+    noise_rad = rng.normal(0, error_rad / np.sqrt(3), (n_snapshots, n_holes, n_holes))
+    # This is the sum of `core.closure_matrix`, written out since we need each triangle's holes
+    # below too. tests/core/test_pupils_and_core.py holds the two together.
+    a, b, c = mask.triangles.T
+    closure_rad = noise_rad[:, a, b] + noise_rad[:, b, c] - noise_rad[:, a, c]
+
     star = KernelPhases.from_closure_phases(
         (holes_m[:, b] - holes_m[:, a]).reshape(-1, 2),
         (holes_m[:, c] - holes_m[:, b]).reshape(-1, 2),
-        (noise_rad[:, a, b] + noise_rad[:, b, c] - noise_rad[:, a, c]).ravel(),
+        closure_rad.ravel(),
         error_rad,
-        2.124,
-        bandwidth_um=0.351,
-        mjd=np.repeat([60000.30, 60000.32, 60000.34], len(a)),
+        band.wavelength_um,
+        bandwidth_um=band.bandwidth_um,
+        mjd=np.repeat(_BINARY_MJDS, len(a)),
         target="Example binary",
     )
     how = recipe("datasets.simulated_binary", sep_mas, pa_deg, dmag, error_deg=error_deg, seed=seed)
@@ -80,22 +117,42 @@ def simulated_sets(
 
     An aberration drifts through the night. Of the three calibrator stars, the third has a
     companion of its own, at 170 mas, PA 200° and Δmag 4.5.
+
+    Parameters
+    ----------
+    sep_mas : float, default 120
+        The separation of the target's companion, in milliarcseconds.
+    pa_deg : float, default 65
+        Its position angle, in degrees east of north.
+    dmag : float, default 5.5
+        How many magnitudes fainter than the star it is.
+    seed : int, default 0
+        The seed of the aberrations and the noise.
+
+    Returns
+    -------
+    ImageSets
+        Seven target sets and eight calibrator sets, ready for `calibrate`. The last few results
+        are cached, so a repeated call returns the same object.
     """
-    return _simulated_sets(Companion(sep_mas, pa_deg, dmag), check_count("seed", seed, 0, 2**63))
+    companion = Companion(sep_mas, pa_deg, dmag)
+    return _simulated_sets(companion, check_count("seed", seed, 0, 2**63))
 
 
 @lru_cache(maxsize=4)
 def _simulated_sets(companion: Companion, seed: int) -> "ImageSets":
+    """Do the work of `simulated_sets`, on arguments that can be the key of a cache."""
     from kpwidgets.io.extract import extract
     from kpwidgets.prediction.observation import Observation
     from kpwidgets.prediction.simulate_night import simulate_night
 
+    observation = Observation(
+        n_frames=10, frame_pixels=64, pixel_scale_mas=20, static_rad=0.6, drift_rad=0.25
+    )
     with collect_warnings():  # they stay in the sets' notes
         night = simulate_night(
             "keck-9",
-            Observation(
-                n_frames=10, frame_pixels=64, pixel_scale_mas=20, static_rad=0.6, drift_rad=0.25
-            ),
+            observation,
             companion,
             n_target_sets=7,
             n_calibrator_sets=8,
@@ -107,15 +164,29 @@ def _simulated_sets(companion: Companion, seed: int) -> "ImageSets":
             progress=False,
         )
         sets = extract(night, progress=False)
-    place = companion.sep_mas, companion.pa_deg, companion.dmag
-    how = recipe("datasets.simulated_sets", *place, seed=seed)
+
+    arguments = (companion.sep_mas, companion.pa_deg, companion.dmag)
+    how = recipe("datasets.simulated_sets", *arguments, seed=seed)
+    # Each set gets a recipe too, so that a widget can restore any choice of them.
     for index, each in enumerate(sets):
         made_by(each, recipe("list.__getitem__", how, index))
     return made_by(sets, how)
 
 
 def available() -> dict[str, str]:
-    """Return the names that `fetch` knows, each with its description, credit and licence."""
+    """List the public data sets that `fetch` can download.
+
+    Returns
+    -------
+    dict
+        The description, credit and licence of each, by its name.
+
+    Examples
+    --------
+    >>> import kpwidgets as kp
+    >>> "hd142527" in kp.datasets.available()
+    True
+    """
     return {
         name: f"{entry['about']}. From {entry['repository']}; licence: {entry['licence']}."
         for name, entry in catalogue().items()
@@ -127,8 +198,24 @@ def fetch(name: str) -> list[Path]:
 
     The folder named by ``KPWIDGETS_DATA`` is looked in first, then the user's cache. Every file
     is checked against its hash.
+
+    Parameters
+    ----------
+    name : str
+        One of the names that `available` lists.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files on this computer.
+
+    Raises
+    ------
+    InputError
+        If the name is unknown, a download fails, or a file is not the published one.
     """
-    entry = catalogue()[check_choice("data set", name, catalogue())]
+    check_choice("data set", name, catalogue())
+    entry = catalogue()[name]
     root_url = f"{_BASE_URL}/{entry['repository']}/{entry['commit']}"
     return [
         _fetch_file(local_name, f"{root_url}/{quote(remote_path)}", checksum)
@@ -137,39 +224,48 @@ def fetch(name: str) -> list[Path]:
 
 
 def _matches(path: Path, checksum: str) -> bool:
+    """Return whether a file has this hash, which starts with "sha256:" or "git-blob:"."""
     content = path.read_bytes()
     if checksum.startswith("git-blob:"):
+        # Git hashes a file's length along with its content.
         blob = b"blob %d\0" % len(content) + content
         return checksum == "git-blob:" + hashlib.sha1(blob).hexdigest()
     return checksum == "sha256:" + hashlib.sha256(content).hexdigest()
 
 
 def _fetch_file(local_name: str, url: str, checksum: str) -> Path:
+    """Return one file: from the user's folder, or else from the cache, or else downloaded."""
     folder = os.environ.get("KPWIDGETS_DATA")
-    if folder and (local := Path(folder).expanduser() / local_name).is_file():
-        if not _matches(local, checksum):
-            raise InputError(
-                f"{local}: The file is not the published one (its hash differs). "
-                "Move it away to have it downloaded again."
-            )
-        return local
+    if folder:
+        local = Path(folder).expanduser() / local_name
+        if local.is_file():
+            if not _matches(local, checksum):
+                raise InputError(
+                    f"{local}: The file is not the published one (its hash differs). "
+                    "Move it away to have it downloaded again."
+                )
+            return local
+    return _cached_or_downloaded(local_name, url, checksum)
 
+
+def _cached_or_downloaded(local_name: str, url: str, checksum: str) -> Path:
+    """Return a file in the cache, downloading it first if it is absent or damaged."""
     import pooch
 
     cached = pooch.os_cache("kpwidgets") / local_name
     if cached.is_file() and _matches(cached, checksum):
         return cached
 
-    def download(url: str, scratch: Any, *others: Any) -> None:
+    def download(url: str, scratch: str, *others: object) -> None:
         # pooch knows no git hashes. It keeps the scratch file only if this returns.
         pooch.HTTPDownloader()(url, scratch, *others)
         if not _matches(Path(scratch), checksum):
             raise ValueError(checksum)
 
-    known = checksum if checksum.startswith("sha256:") else None
+    sha256 = checksum if checksum.startswith("sha256:") else None
     try:
         cached.unlink(missing_ok=True)
-        pooch.retrieve(url, known, fname=cached.name, path=cached.parent, downloader=download)
+        pooch.retrieve(url, sha256, fname=cached.name, path=cached.parent, downloader=download)
     except (OSError, ValueError) as error:
         cause = "its hash is wrong" if isinstance(error, ValueError) else type(error).__name__
         raise InputError(

@@ -1,13 +1,12 @@
 """A simulated stand-in for the paper's night on LkCa 15, whose frames are not available."""
 
-from typing import Any
-
 from kpwidgets.extraction.frames import Frames
-from kpwidgets.phases.point_sources import Companion
+from kpwidgets.phases.point_sources import Companion, CompanionsLike
 from kpwidgets.prediction.aberrations import Sinusoid
 from kpwidgets.prediction.observation import Observation
 
 # Table 1 of Ireland 2013. Its first column is from Kraus & Ireland 2012, ApJ 745, 5.
+# Each source has its separation in mas, its position angle in degrees, its Δmag, and their errors.
 LKCA15_TABLE = {
     "KI12": (
         Companion(67.0, 12.3, 7.40, 3.2, 2.8, 0.19),
@@ -30,11 +29,26 @@ _CONDITIONS = Observation(
 _FLEXURE = Sinusoid(0.06, 0.8, angle_deg=25, speed_m_s=4e-5)
 
 
-def simulated_lkca15(companions: Any = LKCA15_TABLE["POISE"], *, seed: int = 0) -> list[Frames]:
+def simulated_lkca15(
+    companions: CompanionsLike = LKCA15_TABLE["POISE"], *, seed: int = 0
+) -> list[Frames]:
     """Simulate a night like that of section 4.3: 12 target and 13 calibrator sets of 12 frames.
 
-    It uses Keck's 9-hole mask in Kp for 3.5 hours. By default the target has the three sources of
-    the table's POISE column; give others, such as ``Ring.as_companions()``, or None.
+    It uses Keck's 9-hole mask in Kp for 3.5 hours. The paper's own frames of LkCa 15 are not
+    available, so this stands in for them.
+
+    Parameters
+    ----------
+    companions : Companion, sequence of Companion or None, optional
+        The target's sources, such as ``Ring.as_companions()``, or None for a single star. By
+        default they are the three of the paper's Table 1, ``LKCA15_TABLE["POISE"]``.
+    seed : int, default 0
+        The seed of the aberrations and the noise.
+
+    Returns
+    -------
+    list of Frames
+        The 25 sets in order of time, ready for `extract`.
     """
     from kpwidgets.prediction.simulate_night import simulate_night
 

@@ -14,7 +14,7 @@ from helpers import NIRISS_M, observe, oifits_hdus
 import kpwidgets as kp
 from kpwidgets.calibration.calibrate import Recalibration
 
-REACH = {"max_sep_mas": 150}
+SEARCH_RANGE = {"max_sep_mas": 150}
 
 
 @pytest.fixture(scope="module")
@@ -31,19 +31,20 @@ def targets(tmp_path_factory):
     paths = [tmp_path_factory.mktemp("targets") / f"{seed}.fits" for seed in range(12)]
     for seed, path in enumerate(paths[1:]):  # the first is missing
         rng = np.random.default_rng(seed)
-        oifits_hdus(observe(NIRISS_M, [(130, 40, 3)] * (seed % 2), 0.5, rng, (0, 9))).writeto(path)
+        companions = [(130, 40, 3)] if seed % 2 else []
+        oifits_hdus(observe(NIRISS_M, companions, 0.5, rng, (0, 9))).writeto(path)
     return paths
 
 
 def surveyed(targets, executor=None):
-    table = kp.survey(targets, at_mas=100, executor=executor, **REACH).to_table()
+    table = kp.survey(targets, at_mas=100, executor=executor, **SEARCH_RANGE).to_table()
     assert list(table["status"]).count("failed") == 1
     return np.array([table[name] for name in ("sigma", "sep_mas", "dmag_at_100_mas")])
 
 
 def everything(frames, targets, executor=None):
     sets = kp.extract(frames, executor=executor)
-    injection = {"method": "injection", "executor": executor, **REACH}
+    injection = {"method": "injection", "executor": executor, **SEARCH_RANGE}
     return [
         np.array([each.values_rad for each in sets]),
         kp.signal_survival(sets, "nearest", executor=executor).fractions,
@@ -90,7 +91,7 @@ def test_a_process_pool_and_the_loss_of_its_worker(frames, targets, serial):
 
 @pytest.mark.parametrize("method", ["poise", "optimised", "nearest", "none"])
 def test_every_calibration_can_be_sent_to_a_worker(frames, method):
-    again = Recalibration(kp.extract(frames), {"method": method, **REACH})
+    again = Recalibration(kp.extract(frames), {"method": method, **SEARCH_RANGE})
     signal_rad = again.signal_rad(kp.Companion(100, 30, 4))
     sent = pickle.loads(pickle.dumps(again))
     assert_same([sent.with_added(signal_rad).values_rad], [again.with_added(signal_rad).values_rad])

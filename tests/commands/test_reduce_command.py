@@ -93,7 +93,7 @@ def test_a_calibrator_with_a_companion_is_named_once(reduce, night, tmp_path):
 
 
 @pytest.mark.parametrize("change", [[[-1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1], [1, 0]]])
-def test_mirrored_or_turned_frames_of_another_writer_give_the_same_sky(
+def test_mirrored_or_rotated_frames_of_another_writer_give_the_same_sky(
     found, night, tmp_path, change
 ):
     change, paths = np.array(change), []
@@ -127,7 +127,9 @@ def test_flags_override_the_header(found, night, tmp_path):
 
 def test_no_calibrator_is_refused_unless_asked_for(reduce, files):
     code, _, err = reduce(files[0], [])
-    assert (code, files[0][0].name in err, "--method none" in err) == (2, True, True)
+    assert code == 2
+    assert files[0][0].name in err
+    assert "--method none" in err
     code, out, err = reduce(files[0], [], "--method", "none", "--json")
     assert (code, json.loads(out)["n_calibrator_sets"]) == (0, 0)
     assert "calibrated" in err
@@ -146,7 +148,9 @@ def test_a_file_that_does_not_belong_is_named(reduce, files, night, tmp_path, ch
     (odd,) = kp.write_frames(replace(night[0], **change(night[0])), tmp_path / "odd.fits")
     code, out, err = reduce(files[0], [odd, *files[1][1:]])
     message = err[err.index("error: ") :]
-    assert (code, out, "odd.fits" in message, word in message) == (2, "", True, True)
+    assert (code, out) == (2, "")
+    assert "odd.fits" in message
+    assert word in message
     assert not (tmp_path / "out.fits").exists()
 
 
@@ -154,11 +158,9 @@ def test_a_file_in_both_roles_is_named(reduce, files, tmp_path):
     targets, calibrators = files
     for again in (targets[0], shutil.copy(targets[0], tmp_path / "copy.fits")):
         code, _, err = reduce(targets, [*calibrators, again])
-        assert (code, again.name in err, "both as target and as calibrator" in err) == (
-            2,
-            True,
-            True,
-        )
+        assert code == 2
+        assert again.name in err
+        assert "both as target and as calibrator" in err
 
 
 def test_the_output_is_checked_before_any_file_is_read(command, reduce, files, tmp_path):

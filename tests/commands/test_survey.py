@@ -7,7 +7,7 @@ from helpers import NIRISS_M, closure_data, observe, oifits_hdus
 
 import kpwidgets as kp
 
-REACH = {"max_sep_mas": 190}
+SEARCH_RANGE = {"max_sep_mas": 190}
 
 
 def observed(sources, seed):
@@ -32,7 +32,7 @@ def files(tmp_path):
 
 def test_a_row_for_each_target_and_a_bad_one_stops_nothing(files):
     with pytest.warns(kp.KpwidgetsWarning, match="damaged.fits"):
-        found = kp.survey(files, at_mas=[150, 900], **REACH)
+        found = kp.survey(files, at_mas=[150, 900], **SEARCH_RANGE)
     table = found.to_table()
     assert list(table["target"]) == ["A", "", "B", "C", "D"]
     assert list(table["status"]) == ["detection", "failed", "limit", "detection", "failed"]
@@ -43,7 +43,9 @@ def test_a_row_for_each_target_and_a_bad_one_stops_nothing(files):
     assert np.isnan(table["dmag_at_900_mas"]).all()  # outside the range searched
 
     data = kp.read(files[2], target="C")
-    curve = kp.contrast_curve(data, subtract=kp.fit_companions(data, **REACH), **REACH)
+    curve = kp.contrast_curve(
+        data, subtract=kp.fit_companions(data, **SEARCH_RANGE), **SEARCH_RANGE
+    )
     assert table["dmag_at_150_mas"][3] == pytest.approx(np.interp(150, curve.sep_mas, curve.dmag))
     assert curve.meaning in found.summary()
     assert len(found.plot().lines) == 4
@@ -61,7 +63,7 @@ def test_data_in_memory_is_labelled_and_gets_default_separations(tmp_path):
 
 @pytest.mark.parametrize(
     "bad",
-    [{"at_mas": [-1]}, {"method": "best"}, {"sigma": 0}, {"min_sep_mas": 200, **REACH}],
+    [{"at_mas": [-1]}, {"method": "best"}, {"sigma": 0}, {"min_sep_mas": 200, **SEARCH_RANGE}],
 )
 def test_a_bad_option_is_refused_and_not_put_in_every_row(bad):
     with pytest.raises(kp.InputError):
@@ -86,7 +88,9 @@ def test_the_command_writes_the_same_table_with_workers(command, files, tmp_path
 def test_a_selection_applies_to_every_file(files):
     mjd = np.unique(observed([], 0)["mjd"])
     span = (mjd[0] - 1, mjd[:2].mean())
-    found = kp.survey([files[0], files[2]], target="c", mjd=span, progress=False, **REACH).to_dict()
+    found = kp.survey(
+        [files[0], files[2]], target="c", mjd=span, progress=False, **SEARCH_RANGE
+    ).to_dict()
     assert found["source"] == [str(files[0]), str(files[2])]
     assert found["status"] == ["failed", "detection"]
     assert "no target 'c'" in found["error"][0]

@@ -80,3 +80,12 @@ def test_any_other_mask_has_the_cores_closure_matrix_with_each_pair_on_its_basel
 
     expected = core.closure_matrix(pupil.n_holes) @ pair_from_baseline
     np.testing.assert_array_equal(pupil.closure_matrix, expected)
+
+
+def test_the_example_binary_closes_its_noise_as_the_core_does():
+    star = kp.datasets.simulated_binary(dmag=30, error_deg=0.5, seed=3)
+    noise_rad = np.random.default_rng(3).normal(0, np.radians(0.5) / np.sqrt(3), (3, 9, 9))
+    first, second = np.triu_indices(9, 1)
+    expected_rad = noise_rad[:, first, second] @ core.closure_matrix(9).T
+    found_rad = [snapshot.values_rad for snapshot in star.snapshots]
+    np.testing.assert_allclose(found_rad, expected_rad, atol=1e-10)

@@ -16,7 +16,7 @@ GRID = [(i, j) for i in range(3) for j in range(3)]
     ("name", "counts"),
     [("keck-9", (36, 84, 28)), ("niriss", (21, 35, 15)), ("keck-18", (153, 816, 136))],
 )
-def test_counts(name, counts):
+def test_presets_have_the_expected_numbers_of_baselines_and_phases(name, counts):
     pupil = kp.Pupil.named(name)
     assert (pupil.n_baselines, pupil.n_closure_phases, pupil.n_kernel_phases) == counts
     assert pupil.kernel.shape == (counts[2], counts[0])
@@ -33,8 +33,8 @@ def test_a_square_grid_is_redundant():
 
 
 def test_typed_decimals_do_not_hide_redundancy():
-    turned = kp.Pupil(2 * np.array(GRID), 0.5).turned(17)
-    assert kp.Pupil(turned.holes_m.round(3), 0.5).n_baselines == 12
+    rotated = kp.Pupil(2 * np.array(GRID), 0.5).turned(17)
+    assert kp.Pupil(rotated.holes_m.round(3), 0.5).n_baselines == 12
 
 
 def test_nearby_baselines_overlap_but_count_apart():
@@ -89,13 +89,13 @@ def test_each_hole_lies_within_a_segment_however_the_mask_is_moved(name):
         assert moved.throughput == pytest.approx(pupil.throughput, rel=0.01)
 
 
-def test_areas():
+def test_a_mirrors_area_agrees_with_its_geometry():
     hexagons_m2 = 36 * 1.559**2 * 3**0.5 / 2
     assert 0.94 * hexagons_m2 < kp.Pupil.named("keck").area_m2 < 0.96 * hexagons_m2
     assert kp.Telescope("", 8, 2).area_m2 == pytest.approx(np.pi * 15, rel=0.003)
 
 
-def test_moves():
+def test_rotating_mirroring_and_scaling_move_the_holes():
     pupil = kp.Pupil([(1, 0), (0, 2), (-3, 1)], 0.5)
     assert pupil.turned(90).holes_m[0] == pytest.approx([0, 1])
     assert pupil.mirrored().holes_m[2] == pytest.approx([3, 1])
@@ -130,7 +130,7 @@ def test_faulty_holes_are_marked():
         (lambda: kp.Pupil.named("keck").filter("Z"), "Kp, H"),
     ],
 )
-def test_bad_pupils(make, words):
+def test_a_bad_pupil_is_refused_with_its_cause(make, words):
     with pytest.raises(kp.InputError, match=words):
         make()
 
