@@ -56,7 +56,7 @@ def state_reader(kind):
         # A widget gives its state in the current version, whichever version it loaded.
         return re.sub(r'"version": \d+', "", json.dumps(widget.to_dict()))
 
-    return Reader(f"state_{kind}.json", "widgets.state.STATE_VERSION", load)
+    return Reader(f"state_{kind}.json", "widgets.saved_state.STATE_VERSION", load)
 
 
 READERS = {
