@@ -6,9 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from kpwidgets.base.errors import InputError
+from kpwidgets.base.sky import wrap_rad
 
-# Variances this far below the largest are rounding, even in a file of single precision.
+# A variance this far below the typical one is rounding error, even in a file of single precision.
 _NULL_VARIANCE = 1e-7
+# An eigenvalue this far below the largest is the rounding error of double precision.
+_EIGENVALUE_ROUNDING = 1e-14
+# Rounding can make a variance slightly negative. We refuse a matrix with one that is negative by
+# more than this fraction of the largest. It is a rule of thumb.
+_NEGATIVE_VARIANCE_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,24 +24,28 @@ class Snapshot:
     Attributes
     ----------
     uv_m : ndarray, shape (n_uv, 2)
-        Baselines on the sky, east and north.
+        The baselines on the sky, east and north, in metres.
     wavelength_um, bandwidth_um : ndarray, shape (n_uv,)
-        The top-hat channel of each baseline. A width of 0 means no smearing.
+        The centre and full width of each baseline's top-hat channel, in microns. A width of 0
+        means no bandwidth smearing.
     operator : ndarray, shape (n_observables, n_uv)
-        Takes Fourier phases to the observables: the paper's T or K.
+        The matrix that takes Fourier phases to the observables: the paper's T or K.
     values_rad : ndarray, shape (n_observables,)
+        The measured closure or kernel phases, in radians.
     wraps : bool
         True for closure phases, whose residuals wrap at ±π before they are projected.
     projection : ndarray, shape (n_data, n_observables)
         Orthonormal rows that pick the independent combinations: the paper's P (section 4.2).
     covariance_rad2 : ndarray, shape (n_data, n_data)
-        Of those combinations, without what the block shares. Positive definite.
-    epoch : str
-        Names the epoch or image set. The channels of one epoch have the same name.
-    mjd : float
-        NaN when unknown.
-    dimming : (float, float)
-        The window on the frames dims a source r mas from the star by exp(−a·r² − b·r⁴).
+        The covariance of those combinations, in rad², without the errors that the block shares.
+        It is positive definite.
+    epoch : str, default ""
+        The name of the epoch or image set. The channels of one epoch have the same name.
+    mjd : float, default NaN
+        The modified Julian date, or NaN when it is unknown.
+    dimming : (float, float), default (0, 0)
+        The attenuation by the window on the frames, as (a, b) in mas⁻² and mas⁻⁴. A source r mas
+        from the star keeps exp(−a·r² − b·r⁴) of its flux.
     """
 
     uv_m: np.ndarray
@@ -66,8 +76,11 @@ class Block:
 
     Attributes
     ----------
+    snapshots : tuple of Snapshot
+        The snapshots, whose independent observables add up to n_data.
     shared_rad : ndarray, shape (n_data, n_causes), or None
-        The 1σ effect of each common cause of error, such as a calibrator's noise.
+        The 1σ effect, in radians, of each common cause of error, such as a calibrator's noise.
+        The default, None, means that the snapshots share no error.
     """
 
     snapshots: tuple[Snapshot, ...]
@@ -75,13 +88,45 @@ class Block:
 
     @property
     def covariance_rad2(self) -> np.ndarray:
-        """The full covariance of the block's independent observables."""
-        own = block_diagonal([snapshot.covariance_rad2 for snapshot in self.snapshots])
-        return own if self.shared_rad is None else own + self.shared_rad @ self.shared_rad.T
+        """The full covariance of the block's independent observables, shape (n_data, n_data)."""
+        own_rad2 = block_diagonal([snapshot.covariance_rad2 for snapshot in self.snapshots])
+        if self.shared_rad is None:
+            return own_rad2
+        return own_rad2 + self.shared_rad @ self.shared_rad.T
+
+
+def measured_beside(snapshot: Snapshot, model_rad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a snapshot's observables and a model's, in radians, as a plot should show them.
+
+    We add to the model only the part of the residual that counts towards χ². So neither a wrap
+    at ±π nor a mode that a calibration rejected looks like a misfit.
+    """
+    if snapshot.wraps:
+        model_rad = wrap_rad(model_rad)
+        residual_rad = wrap_rad(snapshot.values_rad - model_rad)
+    else:
+        residual_rad = snapshot.values_rad - model_rad
+    counted_rad = snapshot.projection.T @ (snapshot.projection @ residual_rad)
+    return model_rad + counted_rad, model_rad
+
+
+def errors_of_observables(block: Block) -> np.ndarray:
+    """Return the 1σ error of each observable of a block, in radians, with its shared errors."""
+    spans = consecutive_slices([snapshot.n_data for snapshot in block.snapshots])
+    errors_rad = []
+    for snapshot, span in zip(block.snapshots, spans, strict=True):
+        # The diagonal of Pᵀ·C·P, without the rest of that matrix.
+        projection = snapshot.projection
+        variance_rad2 = np.sum(projection * (snapshot.covariance_rad2 @ projection), axis=0)
+        if block.shared_rad is not None:
+            shared_rad = projection.T @ block.shared_rad[span]
+            variance_rad2 = variance_rad2 + np.sum(shared_rad**2, axis=1)
+        errors_rad.append(np.sqrt(np.abs(variance_rad2)))
+    return np.concatenate(errors_rad)
 
 
 def block_diagonal(matrices: Sequence[np.ndarray]) -> np.ndarray:
-    """Return the matrices along the diagonal of one."""
+    """Return one matrix that has these along its diagonal, and zeros elsewhere."""
     from scipy.linalg import block_diag
 
     return block_diag(*matrices)
@@ -90,19 +135,54 @@ def block_diagonal(matrices: Sequence[np.ndarray]) -> np.ndarray:
 def project_covariance(
     projection: np.ndarray, covariance_rad2: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Carry a covariance through a projection, leaving out combinations that have no variance."""
-    projected = projection @ covariance_rad2 @ projection.T
-    projected = (projected + projected.T) / 2
-    variances, modes = np.linalg.eigh(projected)
-    # Judged by the typical variance, so that one huge error bar does not hide all the others.
-    typical = np.median(np.abs(np.diag(covariance_rad2)))
-    floor = max(_NULL_VARIANCE * typical, 1e-14 * variances.max(initial=0))
-    if variances.min(initial=0) < -1e-3 * variances.max(initial=0):
+    """Carry a covariance through a projection, leaving out combinations that have no variance.
+
+    Parameters
+    ----------
+    projection : ndarray, shape (n_independent, n_observables)
+        Orthonormal rows: the paper's P₁.
+    covariance_rad2 : ndarray, shape (n_observables, n_observables)
+        The covariance of the observables, which may be singular.
+
+    Returns
+    -------
+    projection : ndarray, shape (n_data, n_observables)
+        The projection as given, or a smaller one if some combinations have no variance.
+    covariance_rad2 : ndarray, shape (n_data, n_data)
+        The covariance of its combinations, which is positive definite.
+
+    Raises
+    ------
+    InputError
+        If a combination has a clearly negative variance.
+    """
+    # These are the steps of `core.independent_kernel`, but that function hides negative variances,
+    # which we must see. tests/core/test_phases_and_core.py compares the two.
+    projected_rad2 = projection @ covariance_rad2 @ projection.T
+    projected_rad2 = (projected_rad2 + projected_rad2.T) / 2
+    variances_rad2, modes = np.linalg.eigh(projected_rad2)
+
+    # We judge by the typical variance, so that one huge error bar does not hide all the others.
+    typical_rad2 = np.median(np.abs(np.diag(covariance_rad2)))
+    largest_rad2 = variances_rad2.max(initial=0)
+    floor_rad2 = max(_NULL_VARIANCE * typical_rad2, _EIGENVALUE_ROUNDING * largest_rad2)
+    if variances_rad2.min(initial=0) < -_NEGATIVE_VARIANCE_TOLERANCE * largest_rad2:
         raise InputError(
             "The covariance has negative variances, so it is not a covariance. "
             "Check the order of its rows, or give plain errors."
         )
-    kept = variances > floor
+
+    kept = variances_rad2 > floor_rad2
     if kept.all():
-        return projection, projected
-    return modes[:, kept].T @ projection, np.diag(variances[kept])
+        return projection, projected_rad2
+    return modes[:, kept].T @ projection, np.diag(variances_rad2[kept])
+
+
+def consecutive_slices(lengths: Sequence[int]) -> list[slice]:
+    """Return the slice that each part takes up when parts of these lengths lie end to end."""
+    slices = []
+    start = 0
+    for length in lengths:
+        slices.append(slice(start, start + length))
+        start += length
+    return slices

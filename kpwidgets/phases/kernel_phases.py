@@ -1,7 +1,7 @@
 """`KernelPhases`: what every reader and calibration returns, and all that an analysis takes."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kpwidgets.base.errors import InputError, check_array, check_number, counted
+from kpwidgets.base.errors import InputError, counted
 from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.result import Result, plain
-from kpwidgets.base.sky import wrap_rad
-from kpwidgets.core.kernel import independent_projection
-from kpwidgets.phases.blocks import Block, Snapshot, project_covariance
-from kpwidgets.phases.closure import ClosureTable, closure_blocks
-from kpwidgets.phases.point_sources import as_companions, phases_of
+from kpwidgets.phases.blocks import Block, Snapshot, errors_of_observables, measured_beside
+from kpwidgets.phases.from_arrays import blocks_of_closure_phases, blocks_of_kernel_phases
+from kpwidgets.phases.point_sources import ModelLike, as_companions, phases_of
 from kpwidgets.phases.whitening import Whitened
 
 
@@ -29,15 +27,28 @@ class KernelPhases(Result):
     Attributes
     ----------
     blocks : tuple of Block
+        The observables, in groups whose errors are independent of one another.
     target : str
+        The star's name, or "" if it is unknown.
     simulated : bool
         Whether displays must say that the data is simulated.
     dropped : mapping
         How many values were left out, by reason.
     notes : tuple of str
-        Doubts and assumptions met on the way here.
+        The warnings and assumptions of the steps that made the data.
     meta : mapping
         Where the data came from and the settings that made it, as plain values.
+
+    Examples
+    --------
+    In this simulated data, the true companion fits and a single star does not.
+
+    >>> import kpwidgets as kp
+    >>> data = kp.datasets.simulated_binary(sep_mas=120, pa_deg=65, dmag=5)
+    >>> data.n_data
+    84
+    >>> round(data.chi2(kp.Companion(120, 65, 5))), round(data.chi2())
+    (66, 211)
     """
 
     blocks: tuple[Block, ...]
@@ -51,9 +62,9 @@ class KernelPhases(Result):
 
     def __post_init__(self) -> None:
         if not self.blocks:
-            reasons = ", ".join(f"{count} {reason}" for reason, count in self.dropped.items())
+            reasons = f" (dropped: {self._dropped_text()})" if self.dropped else ""
             raise InputError(
-                f"No usable closure or kernel phase is left{reasons and f' (dropped: {reasons})'}."
+                f"No usable closure or kernel phase is left{reasons}."
                 " Check the flags, the errors and any range that you chose."
             )
 
@@ -75,40 +86,30 @@ class KernelPhases(Result):
 
         Parameters
         ----------
-        uv1_m, uv2_m : array, shape (n, 2)
-            The sides AB and BC of each triangle, east and north.
-        phases_rad, errors_rad : array, shape (n,) or (n, n_channels)
-            A NaN, or an error that is not positive, is dropped and counted.
-        wavelength_um, bandwidth_um : float or array, shape (n_channels,)
-        mjd : float or array, shape (n,)
-            Triangles of different times are independent.
+        uv1_m, uv2_m : array_like, shape (n, 2)
+            The sides AB and BC of each triangle, east and north, in metres.
+        phases_rad, errors_rad : array_like, shape (n,) or (n, n_channels)
+            The closure phases and their 1σ errors, in radians. A NaN, or an error that is not
+            positive, is dropped and counted.
+        wavelength_um : float or array_like, shape (n_channels,)
+            The centre of each channel, in microns.
+        bandwidth_um : float or array_like, shape (n_channels,), default 0
+            The full width of each top-hat channel, in microns. A width of 0 means no smearing.
+        mjd : float or array_like, shape (n,), default NaN
+            The modified Julian date of each triangle. Those of different times are independent.
+        target : str, default ""
+            The star's name.
+        simulated : bool, default False
+            Whether displays must say that the data is simulated.
+
+        Returns
+        -------
+        KernelPhases
+            The data. Triangles of one exposure that share a baseline have a correlation of ±1/3.
         """
-        first_m = check_array("uv1_m", uv1_m, (None, 2), finite=False)
-        n_rows, n_channels = len(first_m), np.size(wavelength_um)
-
-        def per_value(name: str, values: Any) -> np.ndarray:
-            if np.shape(values) == (n_rows,):
-                values = np.repeat(np.asarray(values)[:, None], n_channels, axis=1)
-            return check_array(name, values, (n_rows, n_channels), finite=False)
-
-        if np.size(phases_rad) != n_rows * n_channels:
-            raise InputError(
-                f"phases_rad must hold a value for each of {n_rows} triangles and "
-                f"{n_channels} wavelengths; got shape {np.shape(phases_rad)}."
-            )
-        table = ClosureTable(
-            first_m,
-            check_array("uv2_m", uv2_m, (n_rows, 2), finite=False),
-            per_value("phases_rad", phases_rad),
-            per_value("errors_rad", errors_rad),
-            np.zeros((n_rows, n_channels), dtype=bool),
-            check_array("wavelength_um", wavelength_um, (n_channels,)),
-            check_array("bandwidth_um", bandwidth_um, (n_channels,)),
-            check_array("mjd", mjd, (n_rows,), finite=False),
-            np.zeros(n_rows),
-            np.full((n_rows, n_channels), -1),
+        blocks, dropped = blocks_of_closure_phases(
+            uv1_m, uv2_m, phases_rad, errors_rad, wavelength_um, bandwidth_um, mjd
         )
-        blocks, dropped = closure_blocks([table])
         return cls(blocks, target, simulated, dropped)
 
     @classmethod
@@ -130,59 +131,57 @@ class KernelPhases(Result):
 
         Parameters
         ----------
-        uv_m : array, shape (n_uv, 2)
-            Baselines on the sky, east and north.
-        kernel : array, shape (n, n_uv)
-            Takes Fourier phases to the kernel phases. Its rows may depend on one another.
-        values_rad : array, shape (n,)
-            A NaN, or a value whose variance is not positive, is dropped and counted.
-        covariance_rad2 : array, shape (n, n), or (n,) for variances alone
-        """
-        baselines_m = check_array("uv_m", uv_m, (None, 2))
-        operator = check_array("kernel", kernel, (None, len(baselines_m)))
-        n_rows = len(operator)
-        values = check_array("values_rad", values_rad, (n_rows,), finite=False)
-        shape = (n_rows,) * max(np.ndim(covariance_rad2), 1)
-        covariance = check_array("covariance_rad2", covariance_rad2, shape[:2], finite=False)
-        covariance = covariance if covariance.ndim == 2 else np.diag(covariance)
-        wavelength_um = check_number("wavelength_um", wavelength_um, 1e-3, 1e8)
-        bandwidth_um = check_number("bandwidth_um", bandwidth_um, 0, wavelength_um)
+        uv_m : array_like, shape (n_uv, 2)
+            The baselines on the sky, east and north, in metres.
+        kernel : array_like, shape (n, n_uv)
+            K, which takes Fourier phases to the kernel phases. Its rows may depend on one another.
+        values_rad : array_like, shape (n,)
+            The kernel phases, in radians. A NaN, or a value whose variance is not positive, is
+            dropped and counted.
+        covariance_rad2 : array_like, shape (n, n) or (n,)
+            Their covariance, or their variances alone, in rad².
+        wavelength_um : float
+            The centre of the channel, in microns.
+        bandwidth_um : float, default 0
+            The full width of the top-hat channel, in microns. A width of 0 means no smearing.
+        mjd : float, default NaN
+            The modified Julian date.
+        epoch : str, default ""
+            The name of the epoch. By default it is made from the date.
+        target : str, default ""
+            The star's name.
+        simulated : bool, default False
+            Whether displays must say that the data is simulated.
 
-        finite = np.isfinite(values) & np.isfinite(np.diag(covariance))
-        kept = finite & (np.diag(covariance) > 0)
-        dropped = Counter({"not finite": sum(~finite), "error not positive": sum(finite & ~kept)})
-        blocks: tuple[Block, ...] = ()
-        if operator[kept].any() and baselines_m.any():
-            covariance = check_array("covariance_rad2", covariance[kept][:, kept], (None, None))
-            snapshot = Snapshot(
-                baselines_m,
-                np.full(len(baselines_m), wavelength_um),
-                np.full(len(baselines_m), bandwidth_um),
-                operator[kept],
-                values[kept],
-                False,
-                *project_covariance(independent_projection(operator[kept]), covariance),
-                epoch or (f"MJD {mjd:.7f}" if np.isfinite(mjd) else "undated"),
-                float(mjd),
-            )
-            blocks = (Block((snapshot,)),) if snapshot.n_data else ()
-        return cls(blocks, target, simulated, plain(+dropped))
+        Returns
+        -------
+        KernelPhases
+            The data, as one snapshot.
+        """
+        blocks, dropped = blocks_of_kernel_phases(
+            uv_m, kernel, values_rad, covariance_rad2, wavelength_um, bandwidth_um, mjd, epoch
+        )
+        return cls(blocks, target, simulated, dropped)
 
     def __add__(self, other: "KernelPhases") -> "KernelPhases":
         if not isinstance(other, KernelPhases):
             return NotImplemented
-        targets = dict.fromkeys(name for d in (self, other) for name in d.target.split(" + "))
+        names = []
+        origins = []
+        for part in (self, other):  # either may itself be a sum
+            names += [name for name in part.target.split(" + ") if name]
+            origins += part.meta.get("joined", [dict(part.meta)])
         joined = KernelPhases(
-            self.blocks + other.blocks,
-            " + ".join(filter(None, targets)),
-            self.simulated or other.simulated,
-            dict(Counter(self.dropped) + Counter(other.dropped)),
-            tuple(dict.fromkeys(self.notes + other.notes)),
-            {"joined": [m for d in (self, other) for m in d.meta.get("joined", [dict(d.meta)])]},
+            blocks=self.blocks + other.blocks,
+            target=" + ".join(dict.fromkeys(names)),
+            simulated=self.simulated or other.simulated,
+            dropped=dict(Counter(self.dropped) + Counter(other.dropped)),
+            notes=tuple(dict.fromkeys(self.notes + other.notes)),
+            meta={"joined": origins},
         )
         return made_by(joined, recipe("KernelPhases.__add__", self, other))
 
-    def __radd__(self, other: Any) -> "KernelPhases":
+    def __radd__(self, other: int) -> "KernelPhases":
         return self if other == 0 else NotImplemented  # so that sum() works
 
     @cached_property
@@ -201,7 +200,7 @@ class KernelPhases(Result):
 
     @property
     def resolution_mas(self) -> float:
-        """λ/B, with B the longest baseline and λ its shortest wavelength."""
+        """λ/B in milliarcseconds, with B the longest baseline and λ its shortest wavelength."""
         return float(1 / np.linalg.norm(self._white.uv_per_mas, axis=1).max())
 
     @property
@@ -210,74 +209,135 @@ class KernelPhases(Result):
         name = self.target or "Unnamed target"
         return f"{name} (simulated)" if self.simulated else name
 
-    def residuals(self, companions: Any = None) -> np.ndarray:
-        """Return the whitened residuals, shape (n_data,), of the star with these companions.
+    def residuals(self, companions: ModelLike = None) -> np.ndarray:
+        """Return the data minus a model, whitened to unit variance and no correlation.
 
-        Here and in `chi2`, `compare` and `inject`, a `Ring` or a `ModelFit` may stand for them.
+        Parameters
+        ----------
+        companions : Companion, sequence of Companion, fit, Ring or ModelFit, optional
+            What lies beside the star. By default the star is alone.
+
+        Returns
+        -------
+        ndarray, shape (n_data,)
+            The residuals, in units of their error.
         """
         return self._white.residuals(phases_of(self._white, companions))[:, 0]
 
-    def chi2(self, companions: Any = None) -> float:
-        """Return χ² for the star with these companions, against the errors as given."""
+    def chi2(self, companions: ModelLike = None) -> float:
+        """Return a model's χ², against the errors as given.
+
+        Parameters
+        ----------
+        companions : Companion, sequence of Companion, fit, Ring or ModelFit, optional
+            What lies beside the star. By default the star is alone.
+
+        Returns
+        -------
+        float
+            The sum of the squares of `residuals`. The true model gives about `n_data`.
+        """
         return float(np.sum(self.residuals(companions) ** 2))
 
-    def _observables(self, companions: Any) -> Iterator[np.ndarray]:
+    def _observables(self, companions: ModelLike) -> Iterator[np.ndarray]:
+        """Yield a model's observables in each snapshot, in radians and not wrapped."""
         phases_rad = phases_of(self._white, companions)[:, 0]
         for snapshot, rows in zip(self.snapshots, self._white.uv_rows, strict=True):
             yield snapshot.operator @ phases_rad[rows]
 
-    def compare(self, companions: Any = None) -> dict[str, np.ndarray]:
-        """Return the observables beside a model's, as `data_deg`, `model_deg` and `error_deg`.
+    def compare(self, companions: ModelLike = None) -> dict[str, np.ndarray]:
+        """Return the observables beside a model's, for a plot.
 
-        These are for plots. They are correlated, so use `residuals` for statistics.
+        They are correlated, so use `residuals` for statistics.
+
+        Parameters
+        ----------
+        companions : Companion, sequence of Companion, fit, Ring or ModelFit, optional
+            What lies beside the star. By default the star is alone.
+
+        Returns
+        -------
+        dict of ndarray, shape (n_observables,)
+            `data_deg`, `model_deg` and the 1σ `error_deg`. The data shows only the differences
+            from the model that count towards χ².
         """
         models_rad = self._observables(companions)
-        parts = []
-        for block in self.blocks:
-            first = 0
-            for snapshot in block.snapshots:
-                projection = snapshot.projection
-                wrap = wrap_rad if snapshot.wraps else np.asarray
-                model_rad = wrap(next(models_rad))
-                residual_rad = projection.T @ (projection @ wrap(snapshot.values_rad - model_rad))
-                variance = np.sum(projection * (snapshot.covariance_rad2 @ projection), axis=0)
-                if block.shared_rad is not None:
-                    shared_rad = projection.T @ block.shared_rad[first : first + snapshot.n_data]
-                    variance = variance + np.sum(shared_rad**2, axis=1)
-                first += snapshot.n_data
-                parts.append([model_rad + residual_rad, model_rad, np.sqrt(np.abs(variance))])
-        columns = np.degrees(np.concatenate(parts, axis=1))
-        return dict(zip(("data_deg", "model_deg", "error_deg"), columns, strict=True))
+        pairs_rad = [
+            measured_beside(snapshot, model_rad)
+            for snapshot, model_rad in zip(self.snapshots, models_rad, strict=True)
+        ]
+        data_deg, model_deg = np.degrees(np.concatenate(pairs_rad, axis=1))
+        errors_rad = np.concatenate([errors_of_observables(block) for block in self.blocks])
+        return {"data_deg": data_deg, "model_deg": model_deg, "error_deg": np.degrees(errors_rad)}
 
-    def inject(self, companions: Any) -> "KernelPhases":
-        """Return a copy, marked as simulated, with these companions' phases added."""
+    def inject(self, companions: ModelLike) -> "KernelPhases":
+        """Return a copy with a model's phases added to the data.
+
+        Parameters
+        ----------
+        companions : Companion, sequence of Companion, fit, Ring or ModelFit
+            What to add beside the star.
+
+        Returns
+        -------
+        KernelPhases
+            The copy, which has the same errors and is marked as simulated.
+        """
         signals_rad = self._observables(companions)
-        injected = self._map_snapshots(
-            lambda s: replace(s, values_rad=s.values_rad + next(signals_rad)), simulated=True
-        )
+
+        def with_signal(snapshot: Snapshot) -> Snapshot:
+            return replace(snapshot, values_rad=snapshot.values_rad + next(signals_rad))
+
+        injected = self._map_snapshots(with_signal, simulated=True)
         model = companions if hasattr(companions, "visibility") else as_companions(companions)
         return made_by(injected, recipe("KernelPhases.inject", self, model))
 
-    def _map_snapshots(self, change: Any, **fields: Any) -> "KernelPhases":
-        blocks = tuple(replace(b, snapshots=tuple(map(change, b.snapshots))) for b in self.blocks)
+    def _map_snapshots(
+        self, change: Callable[[Snapshot], Snapshot], **fields: Any
+    ) -> "KernelPhases":
+        """Return a copy with `change` applied to each snapshot in order, and with new `fields`."""
+        blocks = tuple(
+            replace(block, snapshots=tuple(map(change, block.snapshots))) for block in self.blocks
+        )
         return replace(self, blocks=blocks, **fields)
 
+    def _dropped_text(self) -> str:
+        return ", ".join(f"{count} {reason}" for reason, count in self.dropped.items())
+
     def summary(self) -> str:
+        """Describe the data in a few sentences.
+
+        Returns
+        -------
+        str
+            The numbers of phases and epochs, the wavelengths, the resolution and what was dropped.
+        """
         about = self.to_dict()
-        low, high = (f"{value:.4g}" for value in about["wavelength_um"])
+        shortest, longest = (f"{value:.4g}" for value in about["wavelength_um"])
+        wavelengths = shortest if shortest == longest else f"{shortest}–{longest}"
         kind = "closure" if all(snapshot.wraps for snapshot in self.snapshots) else "kernel"
-        dropped = ", ".join(f"{count} {reason}" for reason, count in self.dropped.items())
-        return (
+        text = (
             f"{self.label}: {about['n_observables']} {kind} phases, {self.n_data} independent, "
-            f"from {counted(about['n_epochs'], 'epoch')} at "
-            f"{low if low == high else f'{low}–{high}'} µm. λ/B is {self.resolution_mas:.3g} mas."
-            + (f" Dropped: {dropped}." if dropped else "")
+            f"from {counted(about['n_epochs'], 'epoch')} at {wavelengths} µm. "
+            f"λ/B is {self.resolution_mas:.3g} mas."
         )
+        if self.dropped:
+            text += f" Dropped: {self._dropped_text()}."
+        return text
 
     def to_dict(self) -> dict[str, Any]:
+        """Describe the data in plain values, ready for JSON. The phases are not among them.
+
+        Returns
+        -------
+        dict
+            The counts, the ranges of wavelength and baseline, the resolution, the reduced χ² of a
+            single star, and every attribute but `blocks`.
+        """
         snapshots = self.snapshots
         wavelength_um = np.concatenate([snapshot.wavelength_um for snapshot in snapshots])
-        baseline_m = np.linalg.norm(np.concatenate([s.uv_m for s in snapshots]), axis=1)
+        uv_m = np.concatenate([snapshot.uv_m for snapshot in snapshots])
+        baseline_m = np.linalg.norm(uv_m, axis=1)
         return plain(
             {
                 "target": self.target,
@@ -298,17 +358,18 @@ class KernelPhases(Result):
 
     def _columns(self) -> dict[str, Any]:
         snapshots = self.snapshots
+        rms_rad = [np.sqrt(np.mean(snapshot.values_rad**2)) for snapshot in snapshots]
         return {
-            "epoch": [s.epoch for s in snapshots],
-            "wavelength_um": [float(s.wavelength_um.mean()) for s in snapshots],
-            "n_observables": [len(s.values_rad) for s in snapshots],
-            "n_data": [s.n_data for s in snapshots],
-            "rms_deg": [float(np.degrees(np.sqrt(np.mean(s.values_rad**2)))) for s in snapshots],
+            "epoch": [snapshot.epoch for snapshot in snapshots],
+            "wavelength_um": [float(snapshot.wavelength_um.mean()) for snapshot in snapshots],
+            "n_observables": [len(snapshot.values_rad) for snapshot in snapshots],
+            "n_data": [snapshot.n_data for snapshot in snapshots],
+            "rms_deg": np.degrees(rms_rad).tolist(),
         }
 
 
-def check_data(data: Any) -> Whitened:
-    """Return the whitened form of `data`, which must be `KernelPhases`."""
+def check_data(data: object) -> Whitened:
+    """Return the whitened form of `data`. Raise `InputError` unless it is `KernelPhases`."""
     if not isinstance(data, KernelPhases):
         raise InputError(
             f"data must be KernelPhases, not {type(data).__name__}. Open a file with kp.read(path)."

@@ -8,31 +8,50 @@ from scipy.special import j0, j1
 from kpwidgets.base.errors import check_count, check_number
 from kpwidgets.base.recipe import recipe_from_fields
 from kpwidgets.base.sky import dmag_of, flux_ratio_of, offsets_mas, sep_and_pa
-from kpwidgets.phases.point_sources import Companion
+from kpwidgets.phases.point_sources import LARGEST_DMAG, Companion
 
 _SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
+# `as_companions` samples the Gaussian blur at this many Gauss–Hermite nodes along each axis.
+_BLUR_NODES = 3
 
 
 @dataclass(frozen=True)
 class Ring:
     """A ring centred on the star. Its brightness goes as 1 + asymmetry·cos φ round it.
 
-    Phases see only the lopsided part, so they fix the asymmetry times the flux far better than
+    Phases see only the asymmetric part, so they fix the asymmetry times the flux far better than
     either alone.
 
-    Attributes
+    Parameters
     ----------
     radius_mas : float
+        The radius in the ring's plane, in milliarcseconds. It must be positive.
     inclination_deg : float
-        0 is face on.
+        From 0 for a ring that is face on to 90 for one that is edge on.
     pa_deg : float
-        The position angle of the bright side, φ = 0, which lies on the minor axis.
+        The position angle of the bright side, φ = 0, in degrees east of north. That side lies on
+        the minor axis.
     dmag : float
-        Of the whole ring.
-    asymmetry : float
+        How much fainter the whole ring is than the star, in magnitudes, from 0 to 100.
+    asymmetry : float, default 1
         From 0 for an even ring to 1 for one whose far side is dark.
-    width_mas : float
-        The full width at half maximum of a Gaussian blur in the ring's plane.
+    width_mas : float, default 0
+        The full width at half maximum of a Gaussian blur in the ring's plane, in milliarcseconds.
+
+    Raises
+    ------
+    InputError
+        If a parameter is not finite, or is out of its range.
+
+    Examples
+    --------
+    Add a ring to simulated data whose own companion is too faint to matter.
+
+    >>> import kpwidgets as kp
+    >>> ring = kp.Ring(radius_mas=80, inclination_deg=40, pa_deg=100, dmag=3)
+    >>> data = kp.datasets.simulated_binary(dmag=20).inject(ring)
+    >>> data.chi2(ring) < 1.5 * data.n_data < data.chi2()
+    True
     """
 
     radius_mas: float
@@ -48,7 +67,7 @@ class Ring:
         check_number("radius_mas", self.radius_mas, 0, above=True)
         check_number("inclination_deg", self.inclination_deg, 0, 90)
         check_number("pa_deg", self.pa_deg)
-        check_number("dmag", self.dmag, 0, 100)
+        check_number("dmag", self.dmag, 0, LARGEST_DMAG)
         check_number("asymmetry", self.asymmetry, 0, 1)
         check_number("width_mas", self.width_mas, 0)
 
@@ -59,26 +78,57 @@ class Ring:
         return np.array([minor * np.cos(np.radians(self.inclination_deg)), major])
 
     def visibility(self, u_per_mas: np.ndarray, v_per_mas: np.ndarray) -> np.ndarray:
-        """Return the visibility of the star and the ring, for frequencies east and north."""
-        along, across = np.moveaxis(np.stack([u_per_mas, v_per_mas], axis=-1) @ self._axes.T, -1, 0)
-        frequency = np.hypot(along, across) + 1e-300
-        angle_rad = 2 * np.pi * self.radius_mas * frequency
-        thin = j0(angle_rad) - 1j * self.asymmetry * along / frequency * j1(angle_rad)
-        blur = np.exp(-2 * (np.pi * _SIGMA_PER_FWHM * self.width_mas * frequency) ** 2)
+        """Return the visibility of the star and the ring together.
+
+        Parameters
+        ----------
+        u_per_mas, v_per_mas : ndarray
+            The spatial frequencies east and north, of one shape, in cycles per milliarcsecond.
+
+        Returns
+        -------
+        ndarray of complex
+            The visibility at each frequency. It is 1 at the origin.
+        """
+        # In its own plane the ring is a circle, whose transform is a sum of Bessel functions.
+        in_plane_per_mas = np.stack([u_per_mas, v_per_mas], axis=-1) @ self._axes.T
+        minor_per_mas, major_per_mas = np.moveaxis(in_plane_per_mas, -1, 0)
+        frequency_per_mas = np.hypot(minor_per_mas, major_per_mas) + 1e-300  # we divide by it
+        angle_rad = 2 * np.pi * self.radius_mas * frequency_per_mas
+        asymmetric_part = 1j * self.asymmetry * minor_per_mas / frequency_per_mas * j1(angle_rad)
+        thin_ring = j0(angle_rad) - asymmetric_part
+        blur = np.exp(-2 * (np.pi * _SIGMA_PER_FWHM * self.width_mas * frequency_per_mas) ** 2)
         flux_ratio = flux_ratio_of(self.dmag)
-        return (1 + flux_ratio * thin * blur) / (1 + flux_ratio)
+        return (1 + flux_ratio * thin_ring * blur) / (1 + flux_ratio)
 
     def as_companions(self, n_points: int = 36) -> tuple[Companion, ...]:
-        """Return points that stand for the ring in `simulate`; nine times as many if it is wide."""
-        turns = np.exp(
-            2j * np.pi * (np.arange(check_count("n_points", n_points, 4, 1000)) + 0.5) / n_points
-        )
-        steps, weights = np.polynomial.hermite_e.hermegauss(3 if self.width_mas else 1)
-        blur = _SIGMA_PER_FWHM * self.width_mas * (steps + 1j * steps[:, None]).ravel()
-        places = (self.radius_mas * turns[:, None] + blur).ravel()
-        shares = np.outer(1 + self.asymmetry * turns.real, np.outer(weights, weights)).ravel()
-        sep_mas, pa_deg = sep_and_pa(np.column_stack([places.real, places.imag]) @ self._axes)
-        dmag = np.minimum(self.dmag + dmag_of(shares / shares.sum() + 1e-30), 100)
-        return tuple(
-            Companion(*point) for point in np.column_stack([sep_mas, pa_deg, dmag]).tolist()
-        )
+        """Return point sources that stand for the ring in `simulate`.
+
+        Parameters
+        ----------
+        n_points : int, default 36
+            The number of positions round the ring, from 4 to 1000.
+
+        Returns
+        -------
+        tuple of Companion
+            Sources whose fluxes add up to the ring's. There are `n_points` of them, or nine times
+            as many if the ring has a width.
+        """
+        check_count("n_points", n_points, 4, 1000)
+        # Positions in the ring's plane are complex: the real part lies along the minor axis.
+        directions = np.exp(2j * np.pi * (np.arange(n_points) + 0.5) / n_points)
+        n_nodes = _BLUR_NODES if self.width_mas else 1
+        nodes, node_weights = np.polynomial.hermite_e.hermegauss(n_nodes)
+        blur_mas = _SIGMA_PER_FWHM * self.width_mas * (nodes + 1j * nodes[:, None]).ravel()
+        in_plane_mas = (self.radius_mas * directions[:, None] + blur_mas).ravel()
+        on_sky_mas = np.column_stack([in_plane_mas.real, in_plane_mas.imag]) @ self._axes
+        sep_mas, pa_deg = sep_and_pa(on_sky_mas)
+
+        brightness = 1 + self.asymmetry * directions.real
+        fluxes = np.outer(brightness, np.outer(node_weights, node_weights)).ravel()
+        fractions = fluxes / fluxes.sum() + 1e-30  # a dark point still needs a finite magnitude
+        dmag = np.minimum(self.dmag + dmag_of(fractions), LARGEST_DMAG)
+
+        points = np.column_stack([sep_mas, pa_deg, dmag]).tolist()
+        return tuple(Companion(*point) for point in points)

@@ -2,20 +2,29 @@
 
 Arrays here hold one model per column. Snapshots of equal shape are stacked, so that a thousand
 channels cost one batched matrix product and not a thousand small ones.
+
+Whitening takes two steps. We whiten each snapshot by its own covariance, and then remove the
+correlations that the shared errors of a block leave.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kpwidgets.base.jobs import keep_freed_memory
 from kpwidgets.base.sky import RAD_PER_MAS, wrap_rad
-from kpwidgets.phases.blocks import Block, Snapshot
+from kpwidgets.phases.blocks import Block, Snapshot, consecutive_slices
 
-_CHUNK_ELEMENTS = 120_000  # keeps the working arrays in the processor's cache
+# Models are computed in chunks of about this many numbers, which stay in the processor's cache.
+_CHUNK_ELEMENTS = 120_000
+# A chunk has at least this many models, so that its matrix products are worth their overhead. With
+# very many spatial frequencies it may have fewer, to save memory. These are rules of thumb.
+_FEWEST_MODELS = 128
+_LARGE_N_UV = 20_000
+_FEWEST_MODELS_IF_LARGE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,31 +34,52 @@ class _Stack:
     uv_rows: slice
     data_rows: slice
     wraps: bool
-    operator: np.ndarray
+    operator: np.ndarray  # takes Fourier phases to observables
     values_rad: np.ndarray
-    whitener: np.ndarray  # observables to whitened data
-    response: np.ndarray  # Fourier phases to whitened data
+    whitener: np.ndarray  # takes observables to whitened data
+    response: np.ndarray  # takes Fourier phases to whitened data
 
-    def phases(self, phases_rad: np.ndarray) -> np.ndarray:
-        return phases_rad[self.uv_rows].reshape(len(self.response), -1, phases_rad.shape[1])
+    def own_uv_rows(self, values: np.ndarray) -> np.ndarray:
+        """Return the stack's rows of an array (n_uv, n), with the snapshot as a new first axis."""
+        return values[self.uv_rows].reshape(len(self.response), -1, values.shape[1])
 
     def wraps_from_rad(self) -> float:
         """Return the size of Fourier phase below which no residual can reach ±π."""
         if not self.wraps:
             return np.inf
-        reach = np.abs(self.operator).sum(axis=2, keepdims=True) + 1e-300
-        return float(np.min((np.pi - np.abs(self.values_rad)) / reach))
+        # An observable is at most this many times the largest Fourier phase: 3 for a triangle.
+        gain = np.abs(self.operator).sum(axis=2, keepdims=True) + 1e-300
+        return float(np.min((np.pi - np.abs(self.values_rad)) / gain))
+
+
+class _SharedError(NamedTuple):
+    """The second step of whitening for one block: its `rows` are multiplied by I − Q·S."""
+
+    rows: np.ndarray
+    modes: np.ndarray  # Q
+    shrinkage: np.ndarray  # S
 
 
 class Whitened:
     """All the blocks of a data set, ready for least squares.
 
+    Parameters
+    ----------
+    blocks : sequence of Block
+        The data.
+
     Attributes
     ----------
+    n_uv, n_data : int
+        The numbers of spatial frequencies and of independent observables, over all snapshots.
     uv_per_mas : ndarray, shape (n_uv, 2)
-        Every spatial frequency, in cycles per milliarcsecond.
+        Every spatial frequency, east and north, in cycles per milliarcsecond.
     relative_bandwidth : ndarray, shape (n_uv,)
+        Δλ/λ of each frequency's channel.
     dimming : ndarray, shape (n_uv, 2), or (1, 2) if all are alike
+        The coefficients of the window's attenuation, as in a `Snapshot`.
+    smears, dims : bool
+        Whether there is any attenuation by bandwidth smearing, and any by the window.
     values : ndarray, shape (n_data,)
         The whitened data: the residuals of a single star.
     uv_rows, data_rows : list of slice
@@ -59,67 +89,69 @@ class Whitened:
     def __init__(self, blocks: Sequence[Block]) -> None:
         keep_freed_memory()
         snapshots = [snapshot for block in blocks for snapshot in block.snapshots]
-        by_shape: dict[Any, list[int]] = defaultdict(list)
-        for number, snapshot in enumerate(snapshots):
-            by_shape[snapshot.operator.shape, snapshot.n_data, snapshot.wraps].append(number)
-
-        self.uv_rows = [slice(0)] * len(snapshots)
-        self.data_rows = [slice(0)] * len(snapshots)
-        self.n_uv = self.n_data = 0
-        self._stacks = []
-        for members in by_shape.values():
-            first_uv, first_datum = self.n_uv, self.n_data
-            for number in members:
-                n_uv, n_data = len(snapshots[number].uv_m), snapshots[number].n_data
-                self.uv_rows[number] = slice(self.n_uv, self.n_uv + n_uv)
-                self.data_rows[number] = slice(self.n_data, self.n_data + n_data)
-                self.n_uv, self.n_data = self.n_uv + n_uv, self.n_data + n_data
-            rows = slice(first_uv, self.n_uv), slice(first_datum, self.n_data)
-            self._stacks.append(_stack([snapshots[number] for number in members], *rows))
-
-        ordered = [snapshots[number] for members in by_shape.values() for number in members]
-        wavelength_um = np.concatenate([snapshot.wavelength_um for snapshot in ordered])
-        uv_m = np.concatenate([snapshot.uv_m for snapshot in ordered])
-        self.uv_per_mas = uv_m * (RAD_PER_MAS * 1e6 / wavelength_um)[:, None]
-        self.relative_bandwidth = np.concatenate([s.bandwidth_um for s in ordered]) / wavelength_um
-        self.smears = bool(self.relative_bandwidth.any())
-        dimming = np.array([snapshot.dimming for snapshot in ordered])
-        self.dims = bool(dimming.any())
-        is_same = not np.ptp(dimming, axis=0).any()
-        lengths = [len(snapshot.uv_m) for snapshot in ordered]
-        self.dimming = dimming[:1] if is_same else np.repeat(dimming, lengths, axis=0)
-
+        groups = _group_by_shape(snapshots)
+        self._stack_snapshots(snapshots, groups)
+        self._gather_frequencies([snapshots[number] for group in groups for number in group])
         self._shared = list(self._shared_errors(blocks))
-        self._cast: dict[tuple[int, Any], np.ndarray] = {}
+        self._cast: dict[tuple[int, np.dtype], np.ndarray] = {}
         self.values = self._wrapped_residuals(np.zeros((self.n_uv, 1)))[:, 0]
         self._wraps_from_rad = min(stack.wraps_from_rad() for stack in self._stacks)
+
+    def _stack_snapshots(self, snapshots: list[Snapshot], groups: list[list[int]]) -> None:
+        """Make a stack of each group, and record the rows that each snapshot gets."""
+        self.uv_rows = [slice(0)] * len(snapshots)
+        self.data_rows = [slice(0)] * len(snapshots)
+        self.n_uv = 0
+        self.n_data = 0
+        self._stacks: list[_Stack] = []
+        for group in groups:
+            first_uv_row = self.n_uv
+            first_data_row = self.n_data
+            for number in group:
+                snapshot = snapshots[number]
+                self.uv_rows[number] = slice(self.n_uv, self.n_uv + len(snapshot.uv_m))
+                self.data_rows[number] = slice(self.n_data, self.n_data + snapshot.n_data)
+                self.n_uv += len(snapshot.uv_m)
+                self.n_data += snapshot.n_data
+            stack = _stack(
+                [snapshots[number] for number in group],
+                uv_rows=slice(first_uv_row, self.n_uv),
+                data_rows=slice(first_data_row, self.n_data),
+            )
+            self._stacks.append(stack)
+
+    def _gather_frequencies(self, snapshots: list[Snapshot]) -> None:
+        """Record what a model needs to know of the snapshots, which are in the stacks' order."""
+        uv_m = np.concatenate([snapshot.uv_m for snapshot in snapshots])
+        wavelength_um = np.concatenate([snapshot.wavelength_um for snapshot in snapshots])
+        bandwidth_um = np.concatenate([snapshot.bandwidth_um for snapshot in snapshots])
+        self.uv_per_mas = uv_m * (RAD_PER_MAS * 1e6 / wavelength_um)[:, None]
+        self.relative_bandwidth = bandwidth_um / wavelength_um
+        self.smears = bool(self.relative_bandwidth.any())
+
+        windows = np.array([snapshot.dimming for snapshot in snapshots])
+        self.dims = bool(windows.any())
+        if np.ptp(windows, axis=0).any():
+            n_baselines = [len(snapshot.uv_m) for snapshot in snapshots]
+            self.dimming = np.repeat(windows, n_baselines, axis=0)
+        else:
+            self.dimming = windows[:1]
+
+    def _shared_errors(self, blocks: Sequence[Block]) -> Iterator[_SharedError]:
+        """Yield the second step of whitening for each block that needs one."""
+        spans = consecutive_slices([len(block.snapshots) for block in blocks])
+        for block, span in zip(blocks, spans, strict=True):
+            if block.shared_rad is None or not block.shared_rad.size:
+                continue
+            rows = [np.arange(each.start, each.stop) for each in self.data_rows[span]]
+            modes, shrinkage = _factor_shared_error(block.snapshots, block.shared_rad)
+            yield _SharedError(np.concatenate(rows), modes, shrinkage)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cast": {}}  # its keys are addresses, valid in this process alone
 
-    def _shared_errors(self, blocks: Sequence[Block]) -> Iterator[tuple[np.ndarray, ...]]:
-        """Factor (I + U·Uᵀ)^-½ as I − Q·S, with U the shared errors after a first whitening."""
-        first = 0
-        for block in blocks:
-            slices = self.data_rows[first : first + len(block.snapshots)]
-            first += len(slices)
-            if block.shared_rad is None or not block.shared_rad.size:
-                continue
-            ends = np.cumsum([snapshot.n_data for snapshot in block.snapshots])
-            whitened = [
-                np.linalg.solve(np.linalg.cholesky(snapshot.covariance_rad2), part)
-                for snapshot, part in zip(
-                    block.snapshots, np.split(block.shared_rad, ends[:-1]), strict=True
-                )
-            ]
-            causes = np.concatenate(whitened)
-            variances, mixing = np.linalg.eigh(causes.T @ causes)
-            modes, root = causes @ mixing, np.sqrt(1 + np.maximum(variances, 0))
-            rows = np.concatenate([np.arange(s.start, s.stop) for s in slices])
-            yield rows, modes, (modes / (root * (1 + root))).T
-
     def _like(self, matrix: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """Return one of our matrices in the precision of `other`."""
+        """Return one of our matrices in the precision of `other`, converting it only once."""
         if matrix.dtype == other.dtype:
             return matrix
         key = (id(matrix), other.dtype)
@@ -127,93 +159,177 @@ class Whitened:
             self._cast[key] = matrix.astype(other.dtype)
         return self._cast[key]
 
-    def _join(self, parts: list[np.ndarray]) -> np.ndarray:
-        flat = [part.reshape(-1, part.shape[-1]) for part in parts]
-        return flat[0] if len(flat) == 1 else np.concatenate(flat)
-
     def _decorrelate(self, vectors: np.ndarray) -> np.ndarray:
-        for rows, modes, shrink in self._shared:
-            vectors[rows] -= self._like(modes, vectors) @ (
-                self._like(shrink, vectors) @ vectors[rows]
-            )
+        """Apply the second step of whitening to `vectors`, (n_data, n), in place."""
+        for rows, modes, shrinkage in self._shared:
+            amounts = self._like(shrinkage, vectors) @ vectors[rows]
+            vectors[rows] -= self._like(modes, vectors) @ amounts
         return vectors
 
     def project(self, phases_rad: np.ndarray) -> np.ndarray:
         """Take small Fourier phases (n_uv, n) to whitened observables (n_data, n)."""
-        parts = [self._like(s.response, phases_rad) @ s.phases(phases_rad) for s in self._stacks]
-        return self._decorrelate(self._join(parts))
+        parts = [
+            self._like(stack.response, phases_rad) @ stack.own_uv_rows(phases_rad)
+            for stack in self._stacks
+        ]
+        return self._decorrelate(_join(parts))
 
     def back_project(self, vectors: np.ndarray) -> np.ndarray:
-        """Apply the transpose of `project`."""
+        """Apply the transpose of `project`, which takes (n_data, n) to (n_uv, n)."""
         vectors = self._decorrelate(vectors.copy())
-        return self._join(
-            [
-                self._like(s.response, vectors).transpose(0, 2, 1)
-                @ vectors[s.data_rows].reshape(len(s.response), -1, vectors.shape[1])
-                for s in self._stacks
-            ]
-        )
+        parts = []
+        for stack in self._stacks:
+            transposed = self._like(stack.response, vectors).transpose(0, 2, 1)
+            own_rows = vectors[stack.data_rows].reshape(len(transposed), -1, vectors.shape[1])
+            parts.append(transposed @ own_rows)
+        return _join(parts)
 
     def residuals(self, phases_rad: np.ndarray, projected: np.ndarray | None = None) -> np.ndarray:
-        """Return whitened data minus model, (n_data, n), for Fourier phases (n_uv, n).
+        """Return the whitened data minus each model. The sum of their squares is χ².
 
-        Give `projected`, what `project` makes of these phases, if it is at hand.
+        Parameters
+        ----------
+        phases_rad : ndarray, shape (n_uv, n)
+            The Fourier phases of each model.
+        projected : ndarray, shape (n_data, n), optional
+            What `project` makes of these phases. Give it if it is at hand, to save time.
+
+        Returns
+        -------
+        ndarray, shape (n_data, n)
+            The residuals. Those of closure phases are wrapped to ±π before they are whitened.
         """
-        if not max(phases_rad.max(), -phases_rad.min()) < self._wraps_from_rad:
+        largest_rad = max(phases_rad.max(), -phases_rad.min())
+        if not largest_rad < self._wraps_from_rad:
             return self._wrapped_residuals(phases_rad)
-        projected = self.project(phases_rad) if projected is None else projected
+        # No residual can wrap, so one matrix product does all the work.
+        if projected is None:
+            projected = self.project(phases_rad)
         return self._like(self.values, projected)[:, None] - projected
 
     def _wrapped_residuals(self, phases_rad: np.ndarray) -> np.ndarray:
+        """Return `residuals` by the slower route, which holds for phases of any size."""
         parts = []
         for stack in self._stacks:
-            model_rad = self._like(stack.operator, phases_rad) @ stack.phases(phases_rad)
+            model_rad = self._like(stack.operator, phases_rad) @ stack.own_uv_rows(phases_rad)
             difference_rad = self._like(stack.values_rad, phases_rad) - model_rad
             if stack.wraps:
                 difference_rad = wrap_rad(difference_rad)
             parts.append(self._like(stack.whitener, phases_rad) @ difference_rad)
-        return self._decorrelate(self._join(parts))
+        return self._decorrelate(_join(parts))
 
     def observables(self, phases_rad: np.ndarray) -> list[np.ndarray]:
         """Return the observables of Fourier phases (n_uv, n), wrapped, one array per stack."""
-        parts = [stack.operator @ stack.phases(phases_rad) for stack in self._stacks]
-        return [wrap_rad(p) if s.wraps else p for s, p in zip(self._stacks, parts, strict=True)]
+        parts = []
+        for stack in self._stacks:
+            observables_rad = stack.operator @ stack.own_uv_rows(phases_rad)
+            parts.append(wrap_rad(observables_rad) if stack.wraps else observables_rad)
+        return parts
 
     def whiten(self, observables_rad: list[np.ndarray]) -> np.ndarray:
-        """Whiten what `observables` returns."""
-        parts = [s.whitener @ part for s, part in zip(self._stacks, observables_rad, strict=True)]
-        return self._decorrelate(self._join(parts))
+        """Take what `observables` returns to whitened observables (n_data, n)."""
+        parts = [
+            stack.whitener @ part for stack, part in zip(self._stacks, observables_rad, strict=True)
+        ]
+        return self._decorrelate(_join(parts))
 
     def some_triangles(self, most: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Return a sample of the closure phases, after their sides (3, n, 2) in cycles per mas."""
-        sides, phases_rad = [np.empty((0, 3, 2))], [np.empty(0)]
-        for stack in (each for each in self._stacks if each.wraps):
+        """Return a random sample of the closure phases, with their triangles.
+
+        Parameters
+        ----------
+        most : int
+            The largest size of the sample.
+        rng : numpy.random.Generator
+            The generator that draws it.
+
+        Returns
+        -------
+        sides_per_mas : ndarray, shape (3, n, 2)
+            The three sides of each triangle, in cycles per milliarcsecond.
+        phases_rad : ndarray, shape (n,)
+            The closure phases. There are none if the data holds only kernel phases.
+        """
+        all_sides_per_mas = [np.empty((0, 3, 2))]
+        all_phases_rad = [np.empty(0)]
+        for stack in self._stacks:
+            if not stack.wraps:
+                continue
             is_triangle = np.count_nonzero(stack.operator, axis=2) == 3
             snapshot, row = rng.permutation(np.argwhere(is_triangle))[:most].T
             signs = stack.operator[snapshot, row]
-            number, side = np.nonzero(signs)
-            uv = stack.phases(self.uv_per_mas)[snapshot[number], side]
-            sides.append((signs[number, side, None] * uv).reshape(-1, 3, 2))
-            phases_rad.append(stack.values_rad[snapshot, row, 0])
-        chosen = rng.permutation(sum(map(len, sides)))[:most]
-        return np.concatenate(sides)[chosen].swapaxes(0, 1), np.concatenate(phases_rad)[chosen]
+            triangle, baseline = np.nonzero(signs)
+            uv_per_mas = stack.own_uv_rows(self.uv_per_mas)[snapshot[triangle], baseline]
+            signed_per_mas = signs[triangle, baseline, None] * uv_per_mas
+            all_sides_per_mas.append(signed_per_mas.reshape(-1, 3, 2))
+            all_phases_rad.append(stack.values_rad[snapshot, row, 0])
+
+        sides_per_mas = np.concatenate(all_sides_per_mas)
+        phases_rad = np.concatenate(all_phases_rad)
+        chosen = rng.permutation(len(phases_rad))[:most]
+        return sides_per_mas[chosen].swapaxes(0, 1), phases_rad[chosen]
 
     def chunks(self, n_models: int) -> Iterator[slice]:
-        """Split many models into runs that bound the memory in use."""
-        size = max(_CHUNK_ELEMENTS // self.n_uv, 8 if self.n_uv > 20_000 else 128)
+        """Return slices that split many models into chunks, to bound the memory in use."""
+        fewest = _FEWEST_MODELS_IF_LARGE if self.n_uv > _LARGE_N_UV else _FEWEST_MODELS
+        size = max(_CHUNK_ELEMENTS // self.n_uv, fewest)
         return (slice(start, start + size) for start in range(0, n_models, size))
 
 
+def _group_by_shape(snapshots: list[Snapshot]) -> list[list[int]]:
+    """Return the numbers of the snapshots in each group that can be stacked."""
+    groups: dict[tuple, list[int]] = defaultdict(list)
+    for number, snapshot in enumerate(snapshots):
+        groups[snapshot.operator.shape, snapshot.n_data, snapshot.wraps].append(number)
+    return list(groups.values())
+
+
 def _stack(snapshots: list[Snapshot], uv_rows: slice, data_rows: slice) -> _Stack:
+    """Stack snapshots of one shape, and work out the first step of their whitening."""
     operator = np.stack([snapshot.operator for snapshot in snapshots])
-    whitener = np.linalg.solve(
-        np.linalg.cholesky(np.stack([snapshot.covariance_rad2 for snapshot in snapshots])),
-        np.stack([snapshot.projection for snapshot in snapshots]),
-    )
+    projection = np.stack([snapshot.projection for snapshot in snapshots])
+    covariance_rad2 = np.stack([snapshot.covariance_rad2 for snapshot in snapshots])
     values_rad = np.stack([snapshot.values_rad for snapshot in snapshots])[..., None]
+    # The paper diagonalises the covariance (`core.independent_kernel`) and divides by each σ_k. A
+    # Cholesky factor is quicker. It differs by a rotation, which changes no χ², as
+    # tests/core/test_phases_and_core.py checks.
+    whitener = np.linalg.solve(np.linalg.cholesky(covariance_rad2), projection)
     return _Stack(
-        uv_rows, data_rows, snapshots[0].wraps, operator, values_rad, whitener, whitener @ operator
+        uv_rows=uv_rows,
+        data_rows=data_rows,
+        wraps=snapshots[0].wraps,
+        operator=operator,
+        values_rad=values_rad,
+        whitener=whitener,
+        response=whitener @ operator,
     )
+
+
+def _factor_shared_error(
+    snapshots: Sequence[Snapshot], shared_rad: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return Q and S such that (I + U·Uᵀ)^-½ = I − Q·S.
+
+    U is the shared errors after the first step of whitening, so I + U·Uᵀ is the covariance that is
+    left. It has few columns, so we diagonalise the small matrix Uᵀ·U.
+    """
+    spans = consecutive_slices([snapshot.n_data for snapshot in snapshots])
+    parts = [
+        np.linalg.solve(np.linalg.cholesky(snapshot.covariance_rad2), shared_rad[span])
+        for snapshot, span in zip(snapshots, spans, strict=True)
+    ]
+    causes = np.concatenate(parts)
+    variances, rotation = np.linalg.eigh(causes.T @ causes)
+    modes = causes @ rotation
+    sigma = np.sqrt(1 + np.maximum(variances, 0))
+    # Each mode must shrink by 1 − 1/σ. Its squared length is σ² − 1, and their ratio is this.
+    return modes, (modes / (sigma * (1 + sigma))).T
+
+
+def _join(parts: list[np.ndarray]) -> np.ndarray:
+    """Join an array (n_snapshots, n_rows, n) for each stack into one with n columns."""
+    flat = [part.reshape(-1, part.shape[-1]) for part in parts]
+    return flat[0] if len(flat) == 1 else np.concatenate(flat)
 
 
 def column_dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -1,3 +1,5 @@
+"""Reading plain OIFITS files, and refusing damaged or ambiguous ones."""
+
 import gzip
 
 import numpy as np
@@ -29,7 +31,8 @@ def test_a_file_gives_what_its_arrays_give(observed, clean):
 
 def test_flags_are_counted_whatever_lies_under_them(observed, tmp_path):
     flags = np.arange(70) % 9 == 0
-    observed["phases_rad"][flags], observed["errors_rad"][flags] = 1e30, -1
+    observed["phases_rad"][flags] = 1e30
+    observed["errors_rad"][flags] = -1
     oifits_hdus(observed, FLAG=flags).writeto(tmp_path / "flagged.fits")
     data = kp.read(tmp_path / "flagged.fits")
     assert data.dropped == {"flagged": 8}

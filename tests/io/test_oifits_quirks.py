@@ -40,8 +40,11 @@ def with_channels(observed, wavelengths_um):
     return observed | wide | {"wavelength_um": np.array(wavelengths_um)}
 
 
-def reversed_or_turned(seen):
-    uv1, uv2, kind = seen["uv1_m"], seen["uv2_m"], np.arange(70)[:, None] % 3
+def reversed_or_cycled(seen):
+    """Give the triangles in turn as ABC, CBA and BCA."""
+    uv1 = seen["uv1_m"]
+    uv2 = seen["uv2_m"]
+    kind = np.arange(70)[:, None] % 3
     return seen | {
         "uv1_m": np.choose(kind, [uv1, -uv2, uv2]),
         "uv2_m": np.choose(kind, [uv2, -uv1, -uv1 - uv2]),
@@ -51,17 +54,17 @@ def reversed_or_turned(seen):
 
 SAME = {
     "rows in any order": lambda seen: rows(seen, np.random.default_rng(2).permutation(70)),
-    "either direction": reversed_or_turned,
+    "either direction": reversed_or_cycled,
     "one date": lambda seen: seen | {"mjd": np.full(70, 60000.0)},
     "0 to 360": lambda seen: seen | {"phases_rad": seen["phases_rad"] % (2 * np.pi)},
 }
 SAME["all at once"] = lambda seen: SAME["rows in any order"](
-    SAME["0 to 360"](SAME["one date"](reversed_or_turned(seen)))
+    SAME["0 to 360"](SAME["one date"](reversed_or_cycled(seen)))
 )
 
 
 @pytest.mark.parametrize("change", SAME)
-def test_the_clean_answer_survives(observed, save, change):
+def test_the_layout_does_not_change_the_answer(observed, save, change):
     clean = kp.KernelPhases.from_closure_phases(**observed)
     data = kp.read(save(oifits_hdus(SAME[change](observed))))  # none of these has an OI_ARRAY
     assert (data.n_data, data.notes) == (30, ())
@@ -78,7 +81,8 @@ def test_gzip_under_any_name(observed, save, tmp_path, command, name):
 
 def test_bad_values_act_as_absent_rows(observed, save):
     without = kp.read(save(oifits_hdus(rows(observed, np.arange(4, 70)))))
-    observed["phases_rad"][:3], observed["errors_rad"][2:4] = (np.nan, np.inf, 1e30), (-1, 0)
+    observed["phases_rad"][:3] = np.nan, np.inf, 1e30
+    observed["errors_rad"][2:4] = -1, 0
     data = kp.read(save(oifits_hdus(observed, FLAG=np.arange(70) == 2)))
     assert data.dropped == {"flagged": 1, "not finite": 2, "error not positive": 1}
     assert data.chi2(NEAR) == pytest.approx(without.chi2(NEAR))
@@ -120,15 +124,8 @@ def test_commands_choose_instrument_wavelength_and_time(observed, save, command)
 
 
 def random_covariance(observed):
-    """Return the covariance of two exposures of triangles, all linked, and the closure matrix."""
-    pairs = [(a, b) for a in range(7) for b in range(a + 1, 7)]
-    closure = np.array(
-        [
-            [(pair in ((a, b), (b, c))) - (pair == (a, c)) for pair in pairs]
-            for a, b in pairs
-            for c in range(b + 1, 7)
-        ]
-    )
+    """Return a covariance that links two exposures of triangles, and give `observed` its errors."""
+    closure = kp.core.closure_matrix(7)
     causes = np.kron(np.eye(2), closure) @ np.random.default_rng(3).normal(0, 1e-3, (42, 60))
     observed["errors_rad"] = np.linalg.norm(causes, axis=1)
     return causes @ causes.T

@@ -55,13 +55,15 @@ def has_note(result, words):
 
 @pytest.mark.parametrize("source", ["OI_CORR", "CPCOV"])
 def test_a_calibration_carries_the_stated_correlations(tmp_path, source):
-    rng, wavelength_um = np.random.default_rng(0), np.array([4.8, 4.3])
+    rng = np.random.default_rng(0)
+    wavelength_um = np.array([4.8, 4.3])
     causes = np.kron(T, np.eye(2)) @ rng.normal(size=(42, 50)) * 1e-3
     covariance = causes @ causes.T
     errors_rad = np.sqrt(np.diag(covariance))
     row, column = np.triu_indices(70, 1)
     correlations = (covariance / np.outer(errors_rad, errors_rad))[row, column]
-    values_rad, paths = (causes @ rng.normal(size=(50, 2))).T, []
+    values_rad = (causes @ rng.normal(size=(50, 2))).T
+    paths = []
     for star, values in zip("AB", values_rad, strict=True):
         stated = fits.ImageHDU(covariance[None], name="CPCOV")
         if source == "OI_CORR":
@@ -79,10 +81,11 @@ def test_a_calibration_carries_the_stated_correlations(tmp_path, source):
     assert data.chi2() == pytest.approx(expected, rel=1e-3)
 
 
-def test_a_calibration_survives_stated_correlations_with_gaps(tmp_path):
+def test_a_calibration_accepts_stated_correlations_with_gaps(tmp_path):
     """One triangle is flagged, and the matrix gives one combination no variance."""
     causes = T @ KERNEL[1:].T * 1e-3
-    stated, paths = causes @ causes.T, []
+    stated = causes @ causes.T
+    paths = []
     for seed, star in enumerate("AB"):
         values_rad = causes @ np.random.default_rng(seed).normal(size=14)
         more = np.sqrt(np.diag(stated)), fits.ImageHDU(stated[None], name="CPCOV")
@@ -152,8 +155,8 @@ def test_the_lone_frames_of_xara(tmp_path):
 
 def test_the_window_of_jwst_kpi(tmp_path):
     sep_mas, pa_deg, dmag = TRUTH
-    dimmed = dmag + 2.5 * np.log10(np.e) * (sep_mas / (5 * 65)) ** 4
-    values_rad = KERNEL @ binary_phases(on_sky(UV_M, 30), 4.8, sep_mas, pa_deg, dimmed)
+    attenuated = dmag + 2.5 * np.log10(np.e) * (sep_mas / (5 * 65)) ** 4
+    values_rad = KERNEL @ binary_phases(on_sky(UV_M, 30), 4.8, sep_mas, pa_deg, attenuated)
 
     def read(variances_rad2, **header):
         covariance = np.diag(variances_rad2)[None, None]
@@ -163,7 +166,8 @@ def test_the_window_of_jwst_kpi(tmp_path):
             hdus[0].header.update(PSCALE=65, **header)
         return kp.read(path)
 
-    even, collapsed = np.full(15, 1e-6), 1e-6 * np.r_[1e-5, np.ones(14)]
+    even = np.full(15, 1e-6)
+    collapsed = 1e-6 * np.r_[1e-5, np.ones(14)]
     assert read(even, WRAD=5).chi2([kp.Companion(*TRUTH)]) < 1e-3
     assert read(even, WRAD="NONE").chi2([kp.Companion(*TRUTH)]) > 10
     for variances, header, floor in (

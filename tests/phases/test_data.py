@@ -1,3 +1,5 @@
+"""`KernelPhases` from arrays: what counts as independent, and the χ² that follows."""
+
 import numpy as np
 import pytest
 from helpers import NIRISS_M, closure_data, observe, random_mask
@@ -40,7 +42,8 @@ def test_residuals_wrap_before_they_are_projected():
 def test_one_date_on_every_row_changes_nothing(step_deg, seed):
     rng = np.random.default_rng(seed)
     observed = observe(random_mask(7, rng), [SOURCE], 1, rng, step_deg * np.arange(8))
-    dated, undated = from_closure(**observed), from_closure(**{**observed, "mjd": 60000})
+    dated = from_closure(**observed)
+    undated = from_closure(**{**observed, "mjd": 60000})
     assert undated.n_data == dated.n_data == 120
     assert undated.chi2() == pytest.approx(dated.chi2())
 
@@ -69,7 +72,8 @@ def test_unusable_values_are_dropped_and_counted():
 
 def test_one_huge_error_bar_hides_only_its_own_value():
     observed = observe(NIRISS_M, [SOURCE], 0.05)
-    observed["phases_rad"][4], observed["errors_rad"][4] = 2.0, 1e9
+    observed["phases_rad"][4] = 2.0
+    observed["errors_rad"][4] = 1e9
     data = from_closure(**observed)
     assert data.n_data == 15
     assert kp.fit_companions(data, max_sep_mas=180).companions[0].dmag == pytest.approx(3, abs=0.01)
@@ -77,7 +81,8 @@ def test_one_huge_error_bar_hides_only_its_own_value():
 
 def test_kernel_phases_with_a_covariance_give_the_textbook_chi2():
     rng = np.random.default_rng(4)
-    mixing, values = rng.normal(size=(6, 6)), rng.normal(size=6)
+    mixing = rng.normal(size=(6, 6))
+    values = rng.normal(size=6)
     covariance = mixing @ mixing.T
     data = kp.KernelPhases.from_kernel(
         rng.normal(size=(9, 2)), rng.normal(size=(6, 9)), values, covariance, 2.0
@@ -86,19 +91,18 @@ def test_kernel_phases_with_a_covariance_give_the_textbook_chi2():
 
 
 def test_a_shared_error_whitens_like_the_full_covariance():
-    from kpwidgets.phases.blocks import Block
-
     rng = np.random.default_rng(5)
     snapshots = closure_data(NIRISS_M, rng=rng, angles_deg=(0, 20)).snapshots
     snapshots += closure_data(NIRISS_M[:5], rng=rng).snapshots
-    block = Block(snapshots, rng.normal(0, 0.02, (36, 4)))
+    block = kp.Block(snapshots, rng.normal(0, 0.02, (36, 4)))
     values = np.concatenate([s.projection @ s.values_rad for s in snapshots])
     expected = values @ np.linalg.solve(block.covariance_rad2, values)
     assert kp.KernelPhases((block,)).chi2() == pytest.approx(expected)
 
 
 def test_joining_adds_chi2_and_keeps_the_simulated_mark():
-    first, second = kp.datasets.simulated_binary(), closure_data(NIRISS_M, [SOURCE])
+    first = kp.datasets.simulated_binary()
+    second = closure_data(NIRISS_M, [SOURCE])
     joined = sum([first, second])
     assert joined.chi2() == pytest.approx(first.chi2() + second.chi2())
     assert "simulated" in joined.summary()

@@ -1,22 +1,49 @@
-"""The correlations of closure phases that a file states, in `OI_CORR` or fouriever's `CPCOV`."""
+"""The correlations of closure phases that a file states, in `OI_CORR` or fouriever's `CPCOV`.
+
+Each closure phase is known here by its index: its number when we count through all the values of
+the `OI_T3` tables, in the file's order.
+"""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from astropy.io import fits
 from scipy.sparse import csr_array
 
 from kpwidgets.base.errors import InputError
+from kpwidgets.core.kernel import RANK_TOLERANCE
 from kpwidgets.io.fits.cards import header_text
 from kpwidgets.io.fits.open import named
-from kpwidgets.io.oifits.columns import column, has_column, radians
+from kpwidgets.io.oifits.columns import Hdus, column, has_column, radians
+
+# A correlation lies within ±1. The margin allows for rounding.
+_LARGEST_CORRELATION = 1.001
+# The errors in CPCOV agree with T3PHIERR if they are within this fraction. It is a rule of thumb.
+_ERROR_AGREEMENT = 0.01
+
+
+class IndexedTable(NamedTuple):
+    """An `OI_T3` table, and the index of each of its values, with shape (n_rows, n_channels)."""
+
+    hdu: fits.BinTableHDU
+    indices: np.ndarray
 
 
 @dataclass
 class Stated:
-    """Correlations among all the values of the `OI_T3` tables, counted in the file's order.
+    """What a file states of the correlations among its closure phases.
 
-    `errors_rad` is NaN wherever `T3PHIERR` stands.
+    Attributes
+    ----------
+    errors_rad : ndarray, shape (n_values,)
+        The errors that replace `T3PHIERR`, or NaN wherever `T3PHIERR` is to be used.
+    pairs : list of (ndarray, ndarray, ndarray)
+        For each source: the first index of each pair of values, the second, and their correlation.
+    sources : list of str
+        "OI_CORR" or "CPCOV", for each entry of `pairs`.
+    notes : list of str
+        Warnings about the matrices.
     """
 
     errors_rad: np.ndarray
@@ -24,24 +51,29 @@ class Stated:
     sources: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def matrix(self) -> Any:
+    def matrix(self) -> csr_array | None:
         """Return the symmetric sparse matrix without its diagonal, or None if it is empty."""
         if not self.sources:
             return None
         first, second, values = map(np.concatenate, zip(*self.pairs, strict=True))
-        low, high, size = np.minimum(first, second), np.maximum(first, second), len(self.errors_rad)
-        _, once = np.unique(low * size + high, return_index=True)  # some list both halves
-        upper = csr_array((values[once], (low[once], high[once])), shape=(size, size))
+        size = len(self.errors_rad)
+        row = np.minimum(first, second)
+        col = np.maximum(first, second)
+        # Some files list both halves of the matrix, so we take each pair once.
+        _, once = np.unique(row * size + col, return_index=True)
+        upper = csr_array((values[once], (row[once], col[once])), shape=(size, size))
         return upper + upper.T
 
-    def add(self, source: str, first: np.ndarray, second: np.ndarray, values: np.ndarray) -> None:
-        """Take in correlations between the values at the places `first` and `second`."""
+    def add(self, source: str, first: np.ndarray, second: np.ndarray, values: np.ndarray) -> bool:
+        """Record correlations between the indices `first` and `second`. Return False if invalid."""
         kept = (first != second) & (values != 0) & np.isfinite(values)
-        if np.any(np.abs(values[kept]) > 1.001):
+        if np.any(np.abs(values[kept]) > _LARGEST_CORRELATION):
             self.ignore(source, "it holds correlations beyond ±1")
-        elif kept.any():
+            return False
+        if kept.any():
             self.pairs.append((first[kept], second[kept], values[kept]))
             self.sources.append(source)
+        return True
 
     def ignore(self, source: str, cause: str) -> None:
         """Record that a stated matrix cannot be used."""
@@ -51,97 +83,150 @@ class Stated:
         )
 
 
-def stated_correlations(hdus: list[Any], places: list[tuple[Any, np.ndarray]]) -> Stated:
-    """Gather the correlations. `places` pairs each `OI_T3` with the count of each of its values."""
-    stated = Stated(np.full(sum(place.size for _, place in places), np.nan))
-    by_name: dict[str, list[tuple[Any, np.ndarray]]] = {}
-    for hdu, place in places:
-        if (name := header_text(hdu.header, "CORRNAME")) and has_column(hdu, "CORRINDX_T3PHI"):
-            by_name.setdefault(name, []).append((hdu, place))
-    for name, members in by_name.items():
+def stated_correlations(hdus: Hdus, tables: list[IndexedTable]) -> Stated:
+    """Gather the correlations of all the `tables`, from `OI_CORR` or else from `CPCOV`."""
+    n_values = sum(table.indices.size for table in tables)
+    stated = Stated(errors_rad=np.full(n_values, np.nan))
+
+    by_corrname: dict[str, list[IndexedTable]] = {}
+    for table in tables:
+        name = header_text(table.hdu.header, "CORRNAME")
+        if name and has_column(table.hdu, "CORRINDX_T3PHI"):
+            by_corrname.setdefault(name, []).append(table)
+    for name, members in by_corrname.items():
         _add_oi_corr(stated, hdus, name, members)
-    if stated.sources or named(hdus, "CPPROJ"):  # beside which CPCOV is of the projected phases
+
+    # In a file with CPPROJ, CPCOV describes the projected phases and not those of OI_T3.
+    if stated.sources or named(hdus, "CPPROJ"):
         return stated
-    images = [hdu for hdu in named(hdus, "CPCOV") if hdu.is_image and hdu.data is not None]
-    for name in dict.fromkeys(header_text(image.header, "INSNAME") for image in images):
-        members = [m for m in places if name in ("", header_text(m[0].header, "INSNAME"))]
-        _add_cpcov(stated, [i for i in images if header_text(i.header, "INSNAME") == name], members)
+
+    by_instrument: dict[str, list[fits.ImageHDU]] = {}
+    for image in _images(hdus, "CPCOV"):
+        by_instrument.setdefault(header_text(image.header, "INSNAME"), []).append(image)
+    for name, images in by_instrument.items():
+        # An image that names no instrument covers every table.
+        members = [each for each in tables if name in ("", header_text(each.hdu.header, "INSNAME"))]
+        _add_cpcov(stated, images, members)
     return stated
 
 
-def rejected_modes(hdus: list[Any]) -> np.ndarray | None:
-    """Return, as columns, what fouriever's Karhunen-Loève calibration leaves out.
+def rejected_modes(hdus: Hdus) -> np.ndarray | None:
+    """Return, as columns, the modes that fouriever's Karhunen-Loève calibration leaves out.
 
-    It keeps `OI_T3` as it was, and adds the projection as the image `CPPROJ`.
+    That calibration keeps `OI_T3` as it was, and adds its projection as the image `CPPROJ`. For a
+    file without that image we return None.
     """
-    images = [hdu for hdu in named(hdus, "CPPROJ") if hdu.is_image and hdu.data is not None]
+    images = _images(hdus, "CPPROJ")
     if not images:
         return None
     projection = np.array(images[0].data, dtype=float, ndmin=2)
+    # There must be one OI_T3, with a row for each column of the projection.
     n_rows = tuple(hdu.header["NAXIS2"] for hdu in named(hdus, "OI_T3"))
     if len(images) > 1 or projection.shape[1:] != n_rows or not np.isfinite(projection).all():
         raise InputError(
             "The calibration in CPPROJ does not fit the rows of OI_T3. Calibrate the file again."
         )
     _, singular, right = np.linalg.svd(projection)
-    return right[np.count_nonzero(singular > 1e-9 * singular[0]) :].T
+    rank = np.count_nonzero(singular > RANK_TOLERANCE * singular[0])
+    return right[rank:].T
 
 
-def _add_oi_corr(
-    stated: Stated, hdus: list[Any], name: str, members: list[tuple[Any, np.ndarray]]
-) -> None:
-    tables = [hdu for hdu in named(hdus, "OI_CORR") if header_text(hdu.header, "CORRNAME") == name]
-    if not tables:
-        return stated.ignore(f"OI_CORR '{name}'", "OI_T3 names it, but the file lacks it")
-    if not tables[0].header["NAXIS2"]:
-        return None
-    indices, places = [], []
-    for hdu, place in members:
+def _images(hdus: Hdus, name: str) -> list[fits.ImageHDU]:
+    """Return the images of this name that are not empty."""
+    return [hdu for hdu in named(hdus, name) if hdu.is_image and hdu.data is not None]
+
+
+def _add_oi_corr(stated: Stated, hdus: Hdus, name: str, tables: list[IndexedTable]) -> None:
+    """Add to `stated` the `OI_CORR` whose `CORRNAME` is `name`, which `tables` refer to."""
+    matches = [hdu for hdu in named(hdus, "OI_CORR") if header_text(hdu.header, "CORRNAME") == name]
+    if not matches:
+        stated.ignore(f"OI_CORR '{name}'", "OI_T3 names it, but the file lacks it")
+        return
+    oi_corr = matches[0]
+    if not oi_corr.header["NAXIS2"]:
+        return
+
+    file_indices, our_indices = _corrindx_and_indices(tables)
+    sorted_file_indices, order = np.unique(file_indices, return_index=True)
+    if len(sorted_file_indices) < len(file_indices):
+        stated.ignore("OI_CORR", "CORRINDX_T3PHI gives two closure phases the same index")
+        return
+    our_indices = our_indices[order]
+
+    iindx = column(oi_corr, "IINDX")[:, 0]
+    jindx = column(oi_corr, "JINDX")[:, 0]
+    # The table's other rows concern other observables, such as squared visibilities.
+    rows = np.isin(iindx, sorted_file_indices) & np.isin(jindx, sorted_file_indices)
+    first = our_indices[np.searchsorted(sorted_file_indices, iindx[rows])]
+    second = our_indices[np.searchsorted(sorted_file_indices, jindx[rows])]
+    stated.add("OI_CORR", first, second, column(oi_corr, "CORR")[rows, 0])
+
+
+def _corrindx_and_indices(tables: list[IndexedTable]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the file's own index, and ours, for each value that takes part in an `OI_CORR`."""
+    file_indices = []
+    our_indices = []
+    for hdu, indices in tables:
+        # The column numbers each row's first channel, from 1, and the other channels follow it.
         starts = column(hdu, "CORRINDX_T3PHI")[:, :1]
         takes_part = starts[:, 0] >= 1
-        indices.append((starts + np.arange(place.shape[1]))[takes_part].ravel())
-        places.append(place[takes_part].ravel())
-    index, first = np.unique(np.concatenate(indices), return_index=True)
-    if len(index) < sum(map(len, indices)):
-        return stated.ignore("OI_CORR", "CORRINDX_T3PHI gives two closure phases the same index")
-    place = np.concatenate(places)[first]
-    ends = [column(tables[0], end)[:, 0] for end in ("IINDX", "JINDX")]
-    ours = np.isin(ends[0], index) & np.isin(ends[1], index)  # the rest are other observables
-    one, other = (place[np.searchsorted(index, end[ours])] for end in ends)
-    return stated.add("OI_CORR", one, other, column(tables[0], "CORR")[ours, 0])
+        in_file = starts + np.arange(indices.shape[1])
+        file_indices.append(in_file[takes_part].ravel())
+        our_indices.append(indices[takes_part].ravel())
+    return np.concatenate(file_indices), np.concatenate(our_indices)
 
 
-def _add_cpcov(stated: Stated, images: list[Any], members: list[tuple[Any, np.ndarray]]) -> None:
+def _add_cpcov(stated: Stated, images: list[fits.ImageHDU], tables: list[IndexedTable]) -> None:
+    """Add to `stated` the `CPCOV` images of `tables`. Each holds a covariance per observation."""
     stacks = [np.array(image.data, dtype=float, ndmin=3) for image in images]
-    n_values = sum(place.size for _, place in members)
+    n_values = sum(table.indices.size for table in tables)
     is_square = all(stack.ndim == 3 and stack.shape[1] == stack.shape[2] for stack in stacks)
     if not is_square or sum(stack[..., 0].size for stack in stacks) != n_values:
-        return stated.ignore("CPCOV", f"its shape does not fit the {n_values} closure phases")
-    place = np.concatenate([place.ravel() for _, place in members])
-    variances = np.concatenate([np.diagonal(stack, 0, 1, 2).ravel() for stack in stacks])
-    errors = np.sqrt(np.where(np.isfinite(variances) & (variances > 0), variances, np.nan))
-    start, pairs = 0, []
-    for stack in stacks:
-        observation, row, col = np.nonzero(stack)
-        one, other = (start + observation * stack.shape[1] + end for end in (row, col))
-        values = stack[observation, row, col] / errors[one] / errors[other]
-        pairs.append((place[one], place[other], values))
-        start += stack[..., 0].size
-    n_notes = len(stated.notes)
-    stated.add("CPCOV", *map(np.concatenate, zip(*pairs, strict=True)))
-    if len(stated.notes) > n_notes:
-        return None
+        stated.ignore("CPCOV", f"its shape does not fit the {n_values} closure phases")
+        return
 
-    listed = np.concatenate(
-        [np.broadcast_to(radians(hdu, "T3PHIERR"), p.shape).ravel() for hdu, p in members]
-    )
-    comparable = (listed > 0) & np.isfinite(listed) & np.isfinite(errors)
-    ratios = errors[comparable] / listed[comparable]
-    in_degrees = ratios.size and np.allclose(ratios, np.degrees(1), rtol=0.01)
-    if not in_degrees and not np.allclose(ratios, 1, rtol=0.01):
-        stated.errors_rad[place] = errors
+    indices = np.concatenate([table.indices.ravel() for table in tables])
+    diagonals = [np.diagonal(stack, axis1=1, axis2=2).ravel() for stack in stacks]
+    variances = np.concatenate(diagonals)
+    errors = np.sqrt(np.where(np.isfinite(variances) & (variances > 0), variances, np.nan))
+    first, second, covariances = _nonzero_entries(stacks)
+    correlations = covariances / errors[first] / errors[second]
+    is_valid = stated.add("CPCOV", indices[first], indices[second], correlations)
+    if not is_valid:
+        return
+
+    ratios = _ratios_to_t3phierr(errors, tables)
+    agree_in_degrees = np.allclose(ratios, np.degrees(1), rtol=_ERROR_AGREEMENT)
+    agree_in_radians = np.allclose(ratios, 1, rtol=_ERROR_AGREEMENT)
+    if not agree_in_degrees and not agree_in_radians:
+        stated.errors_rad[indices] = errors
         stated.notes.append(
             f"The errors in CPCOV, read as rad², are {ratios.min():.3g} to {ratios.max():.3g} "
             "times T3PHIERR. Those of CPCOV are used; check that it belongs to these rows."
         )
-    return None
+
+
+def _nonzero_entries(stacks: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows, columns and values of the matrix with all of `stacks` on its diagonal."""
+    rows = []
+    cols = []
+    values = []
+    start = 0
+    for stack in stacks:
+        n_observations, size, _ = stack.shape
+        observation, row, col = np.nonzero(stack)
+        rows.append(start + observation * size + row)
+        cols.append(start + observation * size + col)
+        values.append(stack[observation, row, col])
+        start += n_observations * size
+    return np.concatenate(rows), np.concatenate(cols), np.concatenate(values)
+
+
+def _ratios_to_t3phierr(errors: np.ndarray, tables: list[IndexedTable]) -> np.ndarray:
+    """Return `errors` over the tables' own errors in radians, wherever both are usable."""
+    parts_rad = [
+        np.broadcast_to(radians(hdu, "T3PHIERR"), indices.shape).ravel() for hdu, indices in tables
+    ]
+    listed_rad = np.concatenate(parts_rad)
+    comparable = (listed_rad > 0) & np.isfinite(listed_rad) & np.isfinite(errors)
+    return errors[comparable] / listed_rad[comparable]

@@ -1,9 +1,8 @@
 """Write closure phases as OIFITS 2 (Duvert et al. 2017), with their correlations in `OI_CORR`."""
 
 import textwrap
-from collections import Counter
-from dataclasses import dataclass, field
-from datetime import UTC, datetime, timedelta
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -15,216 +14,131 @@ from kpwidgets.base.sky import wrap_rad
 from kpwidgets.core.kernel import independent_projection
 from kpwidgets.instruments.presets import telescop_keyword
 from kpwidgets.io.fits.cards import to_ascii
-from kpwidgets.io.fits.tables import table_column
-from kpwidgets.io.oifits.read import DIMMING_KEYWORDS, EXPORT_VERSION
+from kpwidgets.io.oifits.exposures import Exposure, exposures_by_table
+from kpwidgets.io.oifits.read_tables import EXPORT_VERSION
+from kpwidgets.io.oifits.write_tables import (
+    UNKNOWN,
+    iso_date,
+    oi_array,
+    oi_corr,
+    oi_t3,
+    oi_target,
+    oi_vis2,
+    oi_wavelength,
+)
 from kpwidgets.phases.blocks import Block, block_diagonal
-from kpwidgets.phases.closure import MAX_CORRELATED
+from kpwidgets.phases.closure_blocks import MAX_CORRELATED
 from kpwidgets.phases.kernel_phases import KernelPhases
-from kpwidgets.phases.triangles import Stations, find_stations
 
-_CORRELATION = "CLOSURE_PHASES"
-_UNKNOWN = "UNKNOWN"
-_NUDGE_DAYS = 0.1 / 86400
-_WHOLE = "Save the result as .fits to keep it whole."
-
-
-@dataclass
-class _Exposure:
-    """The triangles of one time. `cells` maps (triangle, channel) to its place in the data."""
-
-    uv_m: np.ndarray
-    mjd: float
-    dimming: tuple[float, float]
-    triangles: dict[bytes, int] = field(default_factory=dict)
-    channels: dict[tuple[float, float], int] = field(default_factory=dict)
-    cells: dict[tuple[int, int], int] = field(default_factory=dict)
-
-    def stations(self) -> Stations:
-        matrix = np.array([np.frombuffer(triangle) for triangle in self.triangles])
-        return find_stations(matrix, self.uv_m)
-
-    def places(self) -> np.ndarray:
-        places = np.full((len(self.triangles), len(self.channels)), -1)
-        places[tuple(np.transpose(list(self.cells)))] = list(self.cells.values())
-        return places
+# An error this far below the block's largest is rounding error: that closure phase lies wholly in
+# rejected modes, so we flag it.
+_NULL_ERROR = 1e-12
+# A correlation below this is rounding error, and gets no row in OI_CORR.
+_NULL_CORRELATION = 1e-13
+_COMMENT_WIDTH = 72  # the characters that fit on a COMMENT card
+_SAVE_AS_FITS = "Save the result as .fits to keep it whole."
 
 
-def _exposures(data: KernelPhases) -> list[_Exposure]:
-    found: dict[Any, _Exposure] = {}
-    copies: Counter[Any] = Counter()
-    at_time: Counter[float] = Counter()
-    start = 0
-    for snapshot in data.snapshots:
-        mjd = float(snapshot.mjd) if np.isfinite(snapshot.mjd) else 0.0
-        bands = np.column_stack([snapshot.wavelength_um, snapshot.bandwidth_um])
-        for channel in dict.fromkeys(map(tuple, bands.tolist())):
-            in_channel = (bands == channel).all(axis=1)
-            uv_m, operator = snapshot.uv_m[in_channel], snapshot.operator[:, in_channel] + 0.0
-            where = (snapshot.epoch, mjd, uv_m.tobytes(), snapshot.dimming)
-            for row in np.flatnonzero(operator.any(axis=1)):
-                triangle = operator[row].astype(float).tobytes()
-                key = (where, copies[where, channel, triangle])
-                copies[where, channel, triangle] += 1
-                if key not in found:  # readers tell exposures apart by their times
-                    found[key] = _Exposure(uv_m, mjd + at_time[mjd] * _NUDGE_DAYS, where[3])
-                    at_time[mjd] += 1
-                each = found[key]
-                number = each.triangles.setdefault(triangle, len(each.triangles))
-                column = each.channels.setdefault(channel, len(each.channels))
-                each.cells[number, column] = start + int(row)
-        start += len(snapshot.values_rad)
-    return list(found.values())
+def write_oifits(data: KernelPhases, path: Path) -> list[str]:
+    """Write closure phases to a new OIFITS file.
 
+    Parameters
+    ----------
+    data : KernelPhases
+        The closure phases.
+    path : Path
+        The file to write.
 
-def _covariance_rad2(block: Block) -> np.ndarray:
-    """Return the singular covariance of all the block's triangles."""
-    if (n_linked := sum(len(s.values_rad) for s in block.snapshots)) > MAX_CORRELATED:
+    Returns
+    -------
+    list of str
+        Warnings about what the format cannot hold. They are also comments in the file.
+
+    Raises
+    ------
+    InputError
+        If the data is not closure phases, or if too many of them are correlated.
+    """
+    if not all(snapshot.wraps for snapshot in data.snapshots):
         raise InputError(
-            f"{n_linked:,} closure phases are correlated with one another, and the limit for "
-            f"OI_CORR is {MAX_CORRELATED:,}. Calibrate fewer sets at a time. {_WHOLE}"
+            "OIFITS holds only the closure phases of a mask, and these are kernel phases. Write "
+            f'them as .kpfits (format="kpfits") for other programs. {_SAVE_AS_FITS}'
+        )
+    groups = exposures_by_table(data)
+    tables = _data_tables(data, groups)
+    notes = _format_warnings(data)
+    first_mjd = min(exposure.mjd for exposures in groups for exposure in exposures)
+    primary = _primary(data, first_mjd, notes)
+    hdus = fits.HDUList([primary, oi_target(primary.header["OBJECT"]), *tables])
+    hdus.writeto(path, checksum=True)
+    return notes
+
+
+def _data_tables(data: KernelPhases, groups: list[list[Exposure]]) -> list[fits.BinTableHDU]:
+    """Return four tables for each group of exposures, and then one `OI_CORR` for them all."""
+    errors_rad, first, second, correlations = _errors_and_correlations(data)
+    values_rad = wrap_rad(np.concatenate([snapshot.values_rad for snapshot in data.snapshots]))
+
+    # For each of our values: its index in OI_CORR, and −1 if the file reverses its triangle.
+    corrindx_of_value = np.zeros(len(values_rad), dtype=int)
+    sign_of_value = np.ones(len(values_rad))
+    n_cells = 0
+    tables = []
+    for number, exposures in enumerate(groups, start=1):
+        indices = np.concatenate([exposure.indices() for exposure in exposures])
+        row_signs = np.concatenate([exposure.stations.signs for exposure in exposures])
+        signs = np.broadcast_to(row_signs[:, None], indices.shape)
+        corrindx = n_cells + 1 + np.arange(indices.size).reshape(indices.shape)
+        n_cells += indices.size
+
+        used = (indices >= 0) & np.isfinite(errors_rad[indices])
+        corrindx_of_value[indices[used]] = corrindx[used]
+        sign_of_value[indices[used]] = signs[used]
+        phases_rad = signs * values_rad[indices]
+        tables += [
+            oi_array(number, exposures[0]),
+            oi_wavelength(number, exposures[0]),
+            oi_vis2(number, exposures),
+            oi_t3(number, exposures, phases_rad, errors_rad[indices], ~used, corrindx),
+        ]
+
+    signed = correlations * sign_of_value[first] * sign_of_value[second]
+    tables.append(oi_corr(corrindx_of_value[first], corrindx_of_value[second], signed, n_cells))
+    return tables
+
+
+def _errors_and_correlations(data: KernelPhases) -> tuple[np.ndarray, ...]:
+    """Return each closure phase's error, then the two indices and the value of each correlation."""
+    parts = []
+    start = 0
+    for block in data.blocks:
+        covariance_rad2 = _covariance_of_triangles(block)
+        errors_rad = np.sqrt(np.maximum(np.diag(covariance_rad2), 0))
+        errors_rad[errors_rad < _NULL_ERROR * errors_rad.max()] = np.nan
+        correlation = np.triu(covariance_rad2 / np.outer(errors_rad, errors_rad), 1)
+        first, second = np.nonzero(np.abs(correlation) > _NULL_CORRELATION)
+        parts.append((errors_rad, start + first, start + second, correlation[first, second]))
+        start += len(errors_rad)
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _covariance_of_triangles(block: Block) -> np.ndarray:
+    """Return the covariance of all the block's closure phases, in rad². It is singular."""
+    n_correlated = sum(len(snapshot.values_rad) for snapshot in block.snapshots)
+    if n_correlated > MAX_CORRELATED:
+        raise InputError(
+            f"{n_correlated:,} closure phases are correlated with one another, and the limit for "
+            f"OI_CORR is {MAX_CORRELATED:,}. Calibrate fewer sets at a time. {_SAVE_AS_FITS}"
         )
     projection = block_diagonal([snapshot.projection for snapshot in block.snapshots])
     return projection.T @ block.covariance_rad2 @ projection
 
 
-def _errors_and_correlations(data: KernelPhases) -> tuple[np.ndarray, ...]:
-    """Return each triangle's error, and the places and value of each correlation."""
-    parts, start = [], 0
-    for block in data.blocks:
-        covariance = _covariance_rad2(block)
-        errors = np.sqrt(np.maximum(np.diag(covariance), 0))
-        errors[errors < 1e-12 * errors.max()] = np.nan  # wholly in rejected modes
-        correlation = np.triu(covariance / np.outer(errors, errors), 1)
-        first, second = np.nonzero(np.abs(correlation) > 1e-13)
-        parts.append((errors, start + first, start + second, correlation[first, second]))
-        start += len(errors)
-    return tuple(map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _table(
-    name: str, version: int, cards: dict[str, Any], columns: list[tuple[str, str, str, Any]]
-) -> fits.BinTableHDU:
-    """Build a table from columns given as name, type, unit and values."""
-    made = [table_column(title, values, code, unit) for title, code, unit, values in columns]
-    hdu = fits.BinTableHDU.from_columns(made, name=name)
-    hdu.header.update({"EXTVER": version, "OI_REVN": 1 if name == "OI_CORR" else 2, **cards})
-    return hdu
-
-
-def _date(mjd: float) -> str:
-    return (datetime(1858, 11, 17) + timedelta(days=min(max(mjd, 0), 1e6))).date().isoformat()
-
-
-def _telescope(made_from: list[Any]) -> str:
-    names = {meta.get("telescope") for meta in made_from}
-    if pupils := {
-        str(each.get("setup", {}).get("pupil"))
-        for meta in made_from
-        for each in meta.get("sets", [])
-    }:
-        names = {telescop_keyword(pupil) for pupil in pupils}
-    return "MULTI" if len(names) > 1 else names.pop() or _UNKNOWN
-
-
-def _primary(data: KernelPhases, mjd: float, notes: list[str]) -> fits.PrimaryHDU:
-    primary = fits.PrimaryHDU()
-    header = primary.header
-    header["CONTENT"], header["ORIGIN"], header["PROCSOFT"] = "OIFITS2", _UNKNOWN, "kpwidgets"
-    header["DATE"], header["DATE-OBS"] = datetime.now(UTC).strftime("%FT%T"), _date(mjd)
-    made_from = data.meta.get("joined", [data.meta])
-    header["TELESCOP"] = to_ascii(_telescope(made_from))
-    header.update(dict.fromkeys(("INSTRUME", "OBSERVER", "INSMODE"), _UNKNOWN))
-    header["OBJECT"] = to_ascii(data.target) or _UNKNOWN
-    header["KPVERS"] = EXPORT_VERSION, "of the keywords that kpwidgets adds"
-    header["SIMULATE"] = bool(data.simulated), "T if these phases are simulated"
-    if any(
-        meta.get("calibrated") is False or meta.get("calibration", {}).get("method") == "none"
-        for meta in made_from
-    ):
-        header["CALSTAT"] = "U", "these phases are not calibrated"
-    for note in (*data.notes, *notes):
-        for line in textwrap.wrap(to_ascii(note), 72):
-            header.add_comment(line)
-    return primary
-
-
-def _target(name: str) -> fits.BinTableHDU:
-    def unknown(code: str, unit: str, *names: str) -> list[tuple[str, str, str, Any]]:
-        return [(each, code, unit, [0.0]) for each in names]
-
-    columns = [
-        ("TARGET_ID", "I", "", [1]),
-        ("TARGET", f"{max(16, len(name))}A", "", [name]),
-        *unknown("D", "deg", "RAEP0", "DECEP0"),
-        ("EQUINOX", "E", "yr", [2000.0]),
-        *unknown("D", "deg", "RA_ERR", "DEC_ERR"),
-        *unknown("D", "m/s", "SYSVEL"),
-        ("VELTYP", "8A", "", [_UNKNOWN]),
-        ("VELDEF", "8A", "", ["OPTICAL"]),
-        *unknown("D", "deg/yr", "PMRA", "PMDEC", "PMRA_ERR", "PMDEC_ERR"),
-        *unknown("E", "deg", "PARALLAX", "PARA_ERR"),
-        ("SPECTYP", "16A", "", [_UNKNOWN]),
-    ]
-    return _table("OI_TARGET", 1, {}, columns)
-
-
-def _array(number: int, name: str, positions_m: np.ndarray) -> fits.BinTableHDU:
-    index = 1 + np.arange(len(positions_m))
-    names, unknown = [f"H{each}" for each in index], np.full(len(index), np.nan)
-    cards = {"ARRNAME": name, "FRAME": "SKY", "ARRAYX": 0.0, "ARRAYY": 0.0, "ARRAYZ": 0.0}
-    columns = [
-        ("TEL_NAME", "16A", "", names),
-        ("STA_NAME", "16A", "", names),
-        ("STA_INDEX", "I", "", index),
-        ("DIAMETER", "E", "m", np.zeros(len(index))),
-        ("STAXYZ", "D", "m", np.pad(positions_m, ((0, 0), (0, 1)))),
-        ("FOV", "D", "arcsec", unknown),
-        ("FOVTYPE", "6A", "", ["FWHM"] * len(index)),
-    ]
-    return _table("OI_ARRAY", number, cards, columns)
-
-
-def _times(mjd: list[float], n_each: int) -> list[tuple[str, str, str, Any]]:
-    zeros = np.zeros(len(mjd) * n_each)
-    return [
-        ("TARGET_ID", "I", "", zeros.astype(int) + 1),
-        ("TIME", "D", "s", zeros),
-        ("MJD", "D", "day", np.repeat(mjd, n_each)),
-        ("INT_TIME", "D", "s", zeros),
-    ]
-
-
-def _baselines(
-    number: int, cards: dict[str, Any], members: list[tuple[_Exposure, Stations]]
-) -> fits.BinTableHDU:
-    """Return an `OI_VIS2` of flagged rows. Other programs take their baselines from that table."""
-    corners = members[0][1].corners
-    pairs, first = np.unique(
-        corners[:, [0, 1, 1, 2, 0, 2]].reshape(-1, 2), axis=0, return_index=True
-    )
-    uv_m = np.concatenate(
-        [(s.sides_m * [[1], [1], [-1]]).reshape(-1, 2)[first] for _, s in members]
-    )
-    unknown = np.full((len(uv_m), len(members[0][0].channels)), np.nan)
-    columns = [
-        *_times([exposure.mjd for exposure, _ in members], len(pairs)),
-        ("VIS2DATA", "D", "", unknown),
-        ("VIS2ERR", "D", "", unknown),
-        ("UCOORD", "D", "m", uv_m[:, 0]),
-        ("VCOORD", "D", "m", uv_m[:, 1]),
-        ("STA_INDEX", "I", "", np.tile(pairs + 1, (len(members), 1))),
-        ("FLAG", "L", "", np.isnan(unknown)),
-    ]
-    return _table("OI_VIS2", number, cards, columns)
-
-
-def _losses(data: KernelPhases) -> list[str]:
+def _format_warnings(data: KernelPhases) -> list[str]:
+    """Return a warning for each thing in the data that OIFITS cannot hold."""
     notes = []
-    ranks: dict[bytes, int] = {}
-    for snapshot in data.snapshots:
-        if (key := snapshot.operator.tobytes()) not in ranks:
-            ranks[key] = len(independent_projection(snapshot.operator))
-    if n_rejected := sum(ranks[s.operator.tobytes()] for s in data.snapshots) - data.n_data:
+    n_rejected = _n_rejected_modes(data)
+    if n_rejected:
         notes.append(
             f"OIFITS has no place for the {n_rejected} rejected combinations of closure phases. "
             "They stay in T3PHI, with no variance in OI_CORR, so kpwidgets leaves them out again. "
@@ -232,71 +146,64 @@ def _losses(data: KernelPhases) -> list[str]:
         )
     if any(any(snapshot.dimming) for snapshot in data.snapshots):
         notes.append(
-            "OIFITS has no place for the window's dimming of distant sources. It is kept in "
-            "keywords that only kpwidgets reads; other programs will find such sources too faint."
+            "OIFITS has no place for the window's attenuation (dimming) of distant sources. It is "
+            "kept in keywords that only kpwidgets reads; other programs will find such sources too "
+            "faint."
         )
     if not all(np.isfinite(snapshot.mjd) for snapshot in data.snapshots):
         notes.append("OIFITS needs a date, so the phases that have none are given MJD 0.")
     return notes
 
 
-def write_oifits(data: KernelPhases, path: Path) -> list[str]:
-    """Write closure phases to `path`, and return what the format cannot hold."""
-    if not all(snapshot.wraps for snapshot in data.snapshots):
-        raise InputError(
-            "OIFITS holds only the closure phases of a mask, and these are kernel phases. Write "
-            f'them as .kpfits (format="kpfits") for other programs. {_WHOLE}'
-        )
-    groups: dict[Any, list[tuple[_Exposure, Stations]]] = {}
-    for exposure in _exposures(data):
-        stations = exposure.stations()
-        key = (tuple(exposure.channels), exposure.dimming, stations.corners.tobytes())
-        groups.setdefault(key, []).append((exposure, stations))
-    errors_rad, first, second, correlations = _errors_and_correlations(data)
-    values_rad = wrap_rad(np.concatenate([snapshot.values_rad for snapshot in data.snapshots]))
-    index, signs = np.zeros(len(values_rad), dtype=int), np.ones(len(values_rad))
-    tables, n_cells = [], 0
-    for number, ((channels, dimming, _), members) in enumerate(groups.items(), start=1):
-        mjd, stations = [exposure.mjd for exposure, _ in members], members[0][1]
-        places = np.concatenate([exposure.places() for exposure, _ in members])
-        sides_m = np.concatenate([each.sides_m for _, each in members])
-        sign = np.concatenate([each.signs for _, each in members])[:, None] * np.ones(places.shape)
-        cells = n_cells + 1 + np.arange(places.size).reshape(places.shape)
-        n_cells += places.size
-        used = (places >= 0) & np.isfinite(errors_rad[places])
-        index[places[used]], signs[places[used]] = cells[used], sign[used]
-        name = f"KPWIDGETS_{number}"
-        cards = {"DATE-OBS": _date(min(mjd)), "ARRNAME": name, "INSNAME": name}
-        own = dict(zip(DIMMING_KEYWORDS, dimming, strict=True)) if any(dimming) else {}
-        wave_m, band_m = 1e-6 * np.transpose(channels)
-        bands = [("EFF_WAVE", "E", "m", wave_m), ("EFF_BAND", "E", "m", band_m)]
-        columns = [
-            *_times(mjd, len(stations.corners)),
-            ("T3AMP", "D", "", np.full(places.shape, np.nan)),
-            ("T3AMPERR", "D", "", np.full(places.shape, np.nan)),
-            ("T3PHI", "D", "deg", np.where(used, np.degrees(sign * values_rad[places]), np.nan)),
-            ("T3PHIERR", "D", "deg", np.where(used, np.degrees(errors_rad[places]), np.nan)),
-            ("CORRINDX_T3PHI", "J", "", cells[:, 0]),
-            ("U1COORD", "D", "m", sides_m[:, 0, 0]),
-            ("V1COORD", "D", "m", sides_m[:, 0, 1]),
-            ("U2COORD", "D", "m", sides_m[:, 1, 0]),
-            ("V2COORD", "D", "m", sides_m[:, 1, 1]),
-            ("STA_INDEX", "I", "", np.tile(stations.corners + 1, (len(members), 1))),
-            ("FLAG", "L", "", ~used),
-        ]
-        tables += [
-            _array(number, name, stations.positions_m),
-            _table("OI_WAVELENGTH", number, {"INSNAME": name}, bands),
-            _baselines(number, cards, members),
-            _table("OI_T3", number, {**cards, "CORRNAME": _CORRELATION, **own}, columns),
-        ]
-    pairs = [
-        ("IINDX", "J", "", np.minimum(index[first], index[second])),
-        ("JINDX", "J", "", np.maximum(index[first], index[second])),
-        ("CORR", "D", "", np.clip(correlations * signs[first] * signs[second], -1, 1)),
-    ]
-    tables.append(_table("OI_CORR", 1, {"CORRNAME": _CORRELATION, "NDATA": n_cells}, pairs))
-    notes = _losses(data)
-    primary = _primary(data, min(e.mjd for members in groups.values() for e, _ in members), notes)
-    fits.HDUList([primary, _target(primary.header["OBJECT"]), *tables]).writeto(path, checksum=True)
-    return notes
+def _n_rejected_modes(data: KernelPhases) -> int:
+    """Return how many independent combinations of its triangles the data leaves out."""
+    ranks: dict[bytes, int] = {}  # most snapshots have the same operator
+    n_independent = 0
+    for snapshot in data.snapshots:
+        key = snapshot.operator.tobytes()
+        if key not in ranks:
+            ranks[key] = len(independent_projection(snapshot.operator))
+        n_independent += ranks[key]
+    return n_independent - data.n_data
+
+
+def _primary(data: KernelPhases, first_mjd: float, notes: list[str]) -> fits.PrimaryHDU:
+    """Return the primary HDU, with the data's own notes and these `notes` as comments."""
+    origins = data.meta.get("joined", [data.meta])  # the `meta` of each part of a sum
+    primary = fits.PrimaryHDU()
+    header = primary.header
+    header["CONTENT"] = "OIFITS2"
+    header["ORIGIN"] = UNKNOWN
+    header["PROCSOFT"] = "kpwidgets"
+    header["DATE"] = datetime.now(UTC).strftime("%FT%T")
+    header["DATE-OBS"] = iso_date(first_mjd)
+    header["TELESCOP"] = to_ascii(_telescope(origins))
+    header["INSTRUME"] = UNKNOWN
+    header["OBSERVER"] = UNKNOWN
+    header["INSMODE"] = UNKNOWN
+    header["OBJECT"] = to_ascii(data.target) or UNKNOWN
+    header["KPVERS"] = EXPORT_VERSION, "of the keywords that kpwidgets adds"
+    header["SIMULATE"] = bool(data.simulated), "T if these phases are simulated"
+    if any(_is_uncalibrated(meta) for meta in origins):
+        header["CALSTAT"] = "U", "these phases are not calibrated"
+    for note in (*data.notes, *notes):
+        for line in textwrap.wrap(to_ascii(note), _COMMENT_WIDTH):
+            header.add_comment(line)
+    return primary
+
+
+def _is_uncalibrated(meta: Mapping[str, Any]) -> bool:
+    """Whether the data came from an uncalibrated file, or from the calibration method "none"."""
+    return meta.get("calibrated") is False or meta.get("calibration", {}).get("method") == "none"
+
+
+def _telescope(origins: Sequence[Mapping[str, Any]]) -> str:
+    """Return `TELESCOP`: from the pupils of the image sets, or else from the files read."""
+    image_sets = [each for meta in origins for each in meta.get("sets", [])]
+    pupils = {str(each.get("setup", {}).get("pupil")) for each in image_sets}
+    names = {meta.get("telescope") for meta in origins}
+    if pupils:
+        names = {telescop_keyword(pupil) for pupil in pupils}
+    if len(names) > 1:
+        return "MULTI"
+    return names.pop() or UNKNOWN

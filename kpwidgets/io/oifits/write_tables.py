@@ -1,0 +1,189 @@
+"""Build each kind of table of OIFITS 2. What the standard demands and we lack is 0 or NaN."""
+
+from datetime import datetime, timedelta
+
+import numpy as np
+from astropy.io import fits
+from numpy.typing import ArrayLike
+
+from kpwidgets.io.fits.tables import table_column
+from kpwidgets.io.oifits.exposures import Exposure
+from kpwidgets.io.oifits.read_tables import WINDOW_KEYWORDS
+
+UNKNOWN = "UNKNOWN"
+_CORRNAME = "CLOSURE_PHASES"
+_MJD_ZERO = datetime(1858, 11, 17)
+# We write no later date than this, in the year 4596, so that a wild MJD cannot overflow.
+_LATEST_MJD = 1e6
+
+_Column = tuple[str, str, str, ArrayLike]  # its name, FITS format, unit and values
+_Cards = dict[str, str | float]
+
+
+def iso_date(mjd: float) -> str:
+    """Return the day of a modified Julian date, such as "2023-02-25"."""
+    days = min(max(mjd, 0), _LATEST_MJD)
+    return (_MJD_ZERO + timedelta(days=days)).date().isoformat()
+
+
+def oi_target(name: str) -> fits.BinTableHDU:
+    """Return the table of one target, of which we know only the name."""
+
+    def zeros(code: str, unit: str, *names: str) -> list[_Column]:
+        return [(each, code, unit, [0.0]) for each in names]
+
+    columns: list[_Column] = [
+        ("TARGET_ID", "I", "", [1]),
+        ("TARGET", f"{max(16, len(name))}A", "", [name]),
+        *zeros("D", "deg", "RAEP0", "DECEP0"),
+        ("EQUINOX", "E", "yr", [2000.0]),
+        *zeros("D", "deg", "RA_ERR", "DEC_ERR"),
+        *zeros("D", "m/s", "SYSVEL"),
+        ("VELTYP", "8A", "", [UNKNOWN]),
+        ("VELDEF", "8A", "", ["OPTICAL"]),
+        *zeros("D", "deg/yr", "PMRA", "PMDEC", "PMRA_ERR", "PMDEC_ERR"),
+        *zeros("E", "deg", "PARALLAX", "PARA_ERR"),
+        ("SPECTYP", "16A", "", [UNKNOWN]),
+    ]
+    return _table("OI_TARGET", 1, {}, columns)
+
+
+def oi_array(number: int, exposure: Exposure) -> fits.BinTableHDU:
+    """Return the `number`th table of stations: the holes as they lie on the sky in `exposure`."""
+    positions_m = exposure.stations.positions_m
+    n_stations = len(positions_m)
+    station_numbers = 1 + np.arange(n_stations)
+    names = [f"H{each}" for each in station_numbers]
+    cards: _Cards = {
+        "ARRNAME": _setup_name(number),
+        "FRAME": "SKY",
+        "ARRAYX": 0.0,
+        "ARRAYY": 0.0,
+        "ARRAYZ": 0.0,
+    }
+    columns: list[_Column] = [
+        ("TEL_NAME", "16A", "", names),
+        ("STA_NAME", "16A", "", names),
+        ("STA_INDEX", "I", "", station_numbers),
+        ("DIAMETER", "E", "m", np.zeros(n_stations)),
+        ("STAXYZ", "D", "m", np.column_stack([positions_m, np.zeros(n_stations)])),
+        ("FOV", "D", "arcsec", np.full(n_stations, np.nan)),
+        ("FOVTYPE", "6A", "", ["FWHM"] * n_stations),
+    ]
+    return _table("OI_ARRAY", number, cards, columns)
+
+
+def oi_wavelength(number: int, exposure: Exposure) -> fits.BinTableHDU:
+    """Return the `number`th table of channels, which are those of `exposure`."""
+    wavelength_m, bandwidth_m = 1e-6 * np.transpose(list(exposure.channels))
+    columns: list[_Column] = [
+        ("EFF_WAVE", "E", "m", wavelength_m),
+        ("EFF_BAND", "E", "m", bandwidth_m),
+    ]
+    return _table("OI_WAVELENGTH", number, {"INSNAME": _setup_name(number)}, columns)
+
+
+def oi_vis2(number: int, exposures: list[Exposure]) -> fits.BinTableHDU:
+    """Return an `OI_VIS2` of flagged rows. Other programs take their baselines from that table."""
+    # A triangle ABC holds the baselines AB, BC and AC. We list each where it first appears.
+    corners = exposures[0].stations.corners
+    pairs_of_triangles = corners[:, [0, 1, 1, 2, 0, 2]].reshape(-1, 2)
+    pairs, first_seen = np.unique(pairs_of_triangles, axis=0, return_index=True)
+    reverse_third_side = np.array([[1], [1], [-1]])  # from CA to AC
+    parts_m = [
+        (exposure.stations.sides_m * reverse_third_side).reshape(-1, 2)[first_seen]
+        for exposure in exposures
+    ]
+    uv_m = np.concatenate(parts_m)
+
+    shape = (len(uv_m), len(exposures[0].channels))
+    columns: list[_Column] = [
+        *_time_columns(exposures, len(pairs)),
+        ("VIS2DATA", "D", "", np.full(shape, np.nan)),
+        ("VIS2ERR", "D", "", np.full(shape, np.nan)),
+        ("UCOORD", "D", "m", uv_m[:, 0]),
+        ("VCOORD", "D", "m", uv_m[:, 1]),
+        ("STA_INDEX", "I", "", np.tile(pairs + 1, (len(exposures), 1))),
+        ("FLAG", "L", "", np.ones(shape, dtype=bool)),
+    ]
+    return _table("OI_VIS2", number, _data_cards(number, exposures), columns)
+
+
+def oi_t3(
+    number: int,
+    exposures: list[Exposure],
+    phases_rad: np.ndarray,
+    errors_rad: np.ndarray,
+    flags: np.ndarray,
+    corrindx: np.ndarray,
+) -> fits.BinTableHDU:
+    """Return the `number`th table of closure phases.
+
+    Each array has a row for each triangle of each exposure, and a column for each channel.
+    `corrindx` gives each value's index in `OI_CORR`.
+    """
+    corners = exposures[0].stations.corners
+    sides_m = np.concatenate([exposure.stations.sides_m for exposure in exposures])
+    cards = _data_cards(number, exposures)
+    cards["CORRNAME"] = _CORRNAME
+    if any(exposures[0].window):
+        cards.update(zip(WINDOW_KEYWORDS, exposures[0].window, strict=True))
+    columns: list[_Column] = [
+        *_time_columns(exposures, len(corners)),
+        ("T3AMP", "D", "", np.full(flags.shape, np.nan)),
+        ("T3AMPERR", "D", "", np.full(flags.shape, np.nan)),
+        ("T3PHI", "D", "deg", np.where(flags, np.nan, np.degrees(phases_rad))),
+        ("T3PHIERR", "D", "deg", np.where(flags, np.nan, np.degrees(errors_rad))),
+        ("CORRINDX_T3PHI", "J", "", corrindx[:, 0]),
+        ("U1COORD", "D", "m", sides_m[:, 0, 0]),
+        ("V1COORD", "D", "m", sides_m[:, 0, 1]),
+        ("U2COORD", "D", "m", sides_m[:, 1, 0]),
+        ("V2COORD", "D", "m", sides_m[:, 1, 1]),
+        ("STA_INDEX", "I", "", np.tile(corners + 1, (len(exposures), 1))),
+        ("FLAG", "L", "", flags),
+    ]
+    return _table("OI_T3", number, cards, columns)
+
+
+def oi_corr(
+    first: np.ndarray, second: np.ndarray, correlations: np.ndarray, n_values: int
+) -> fits.BinTableHDU:
+    """Return the table of correlations between pairs of values, which are numbered from 1."""
+    columns: list[_Column] = [
+        ("IINDX", "J", "", np.minimum(first, second)),
+        ("JINDX", "J", "", np.maximum(first, second)),
+        ("CORR", "D", "", np.clip(correlations, -1, 1)),
+    ]
+    return _table("OI_CORR", 1, {"CORRNAME": _CORRNAME, "NDATA": n_values}, columns)
+
+
+def _setup_name(number: int) -> str:
+    """Return the name that ties the `number`th tables of data to their stations and channels."""
+    return f"KPWIDGETS_{number}"
+
+
+def _data_cards(number: int, exposures: list[Exposure]) -> _Cards:
+    """Return the keywords that every table of data has."""
+    name = _setup_name(number)
+    first_mjd = min(exposure.mjd for exposure in exposures)
+    return {"DATE-OBS": iso_date(first_mjd), "ARRNAME": name, "INSNAME": name}
+
+
+def _time_columns(exposures: list[Exposure], n_rows_each: int) -> list[_Column]:
+    """Return the columns that start every table of data."""
+    mjd = np.repeat([exposure.mjd for exposure in exposures], n_rows_each)
+    return [
+        ("TARGET_ID", "I", "", np.ones(len(mjd), dtype=int)),
+        ("TIME", "D", "s", np.zeros(len(mjd))),
+        ("MJD", "D", "day", mjd),
+        ("INT_TIME", "D", "s", np.zeros(len(mjd))),
+    ]
+
+
+def _table(name: str, number: int, cards: _Cards, columns: list[_Column]) -> fits.BinTableHDU:
+    """Return the `number`th table of this name."""
+    made = [table_column(title, values, code, unit) for title, code, unit, values in columns]
+    hdu = fits.BinTableHDU.from_columns(made, name=name)
+    revision = 1 if name == "OI_CORR" else 2  # that table is new in OIFITS 2
+    hdu.header.update({"EXTVER": number, "OI_REVN": revision, **cards})
+    return hdu
