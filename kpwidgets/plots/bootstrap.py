@@ -8,10 +8,25 @@ from kpwidgets.plots.common import axes_or_new, literal
 
 
 def plot_bootstrap(result: Bootstrap, ax: Axes | None = None) -> Axes:
-    """Draw where each resampling puts each companion, with north up and east left."""
+    """Draw where each resampling puts each companion, with north up and east left.
+
+    Parameters
+    ----------
+    result : Bootstrap
+        The result of `kpwidgets.bootstrap`. A cross marks each of its companions.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax = axes_or_new(ax, (4.8, 4.4))
-    for draws, companion in zip(result.draws.swapaxes(0, 1), result.companions, strict=True):
-        ax.plot(*offsets_mas(draws[:, 0], draws[:, 1]).T, ".", markersize=3, alpha=0.5)
+    draws_by_companion = result.draws.swapaxes(0, 1)
+    for draws, companion in zip(draws_by_companion, result.companions, strict=True):
+        east_mas, north_mas = offsets_mas(sep_mas=draws[:, 0], pa_deg=draws[:, 1]).T
+        ax.plot(east_mas, north_mas, ".", markersize=3, alpha=0.5)
         ax.plot(*companion.offset_mas, "k+", markersize=12)
     ax.set(xlabel="East (mas)", ylabel="North (mas)", title=literal(f"{result.label}: bootstrap"))
     ax.set_aspect("equal", adjustable="datalim")

@@ -39,7 +39,22 @@ from kpwidgets.surveys import Survey
 
 @singledispatch
 def plot(result: Result, ax: Axes | None = None, **options: Any) -> Axes | np.ndarray:
-    """Draw the usual plot of a result's class, or of the nearest class that it inherits from."""
+    """Draw the usual plot of a result's class, or of the nearest class that it inherits from.
+
+    Parameters
+    ----------
+    result : Result
+        The result. Its class chooses the function, from those registered below.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+    **options
+        Other arguments of that function.
+
+    Returns
+    -------
+    matplotlib.axes.Axes, or ndarray of them
+        The axes that were drawn on. A posterior gives a grid of them.
+    """
     raise NotImplementedError(f"A {type(result).__name__} has no plot. Give its class a method.")
 
 
