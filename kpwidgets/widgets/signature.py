@@ -32,7 +32,9 @@ class SettingsSignature:
         if widget.__init__ is not self._init:
             return None  # A subclass has its own __init__, which Python then shows as usual.
 
-        _self, *parameters, _settings = inspect.signature(self._init).parameters.values()
+        _self, *own, _settings = inspect.signature(self._init).parameters.values()
+        # Written out in full, the types would fill the tooltip. The docstring gives them briefly.
+        parameters = [parameter.replace(annotation=parameter.empty) for parameter in own]
         own_names = {parameter.name for parameter in parameters}
         for name, trait in _settings_as_declared(widget).items():
             if name not in own_names:
