@@ -254,11 +254,28 @@ def _in_metres(rows: MaskRows, default_unit: str | None) -> np.ndarray:
     metres_assumed = bool((rows.units == "").any()) and default_unit is None
     if metres_assumed and stated - {"m"}:
         raise InputError(f"Only some columns state a unit: millimetres or metres? {_UNIT_REMEDY}")
-    scales = [_METRES[unit or default_unit or "m"] for unit in rows.units.ravel()]
+    units = np.where(rows.units == "", default_unit or "m", rows.units)
+    scales = [_METRES[unit] for unit in units.ravel()]
     lengths_m = rows.lengths * np.reshape(scales, (-1, 3))
     if len(lengths_m) >= 3:  # `Pupil` has its own message for fewer holes
         _check_proportions(lengths_m, metres_assumed)
+        # On the metal, a length such as 2.640 mm is ordinary. On the mirror it is not.
+        if np.abs(lengths_m).max() >= _NARROWEST_MIRROR_M:
+            _warn_of_grouped_thousands(rows.cells[units == "mm"].tolist())
     return lengths_m
+
+
+def _warn_of_grouped_thousands(cells_mm: list[str]) -> None:
+    """Warn of a cell such as 2,640, which is read as 2.64 mm but may be meant as 2640 mm."""
+    if any(re.match(r"\D*\d{4}", cell) for cell in cells_mm):
+        return  # this table writes its thousands with no separator
+    for cell in cells_mm:
+        if re.fullmatch(r"\D*[1-9]\d?[.,]\d{3}\D*", cell):
+            warn(
+                f"The length {cell!r} in the mask table is read as millimetres with three "
+                "decimals. If its point or comma separates thousands, remove all such separators."
+            )
+            return
 
 
 def _check_proportions(lengths_m: np.ndarray, metres_assumed: bool) -> None:

@@ -84,6 +84,25 @@ def test_a_unit_given_as_an_argument_settles_an_ambiguous_table(tmp_path):
     assert pupil.holes_m == pytest.approx(np.array(HOLES))
 
 
+@pytest.mark.parametrize("length", ["-2,640", "-2.640"])
+def test_millimetres_whose_thousands_may_be_grouped_get_a_warning(tmp_path, length):
+    table = f"x (mm);y (mm);d (mm)\n0;{length};820\n-2,286;500;820\n1,143;1,980.5;820\n"
+    with pytest.warns(kp.KpwidgetsWarning, match=f"'{length}'.*separates thousands"):
+        kp.Pupil.read(saved(tmp_path, table))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "x(mm) y(mm) d(mm)\n12.345 -2640.000 820\n-2286.000 500 820\n1143.000 1980 820\n",
+        PLAIN.replace("0.82", "820").replace("x,y,diameter", "x (m),y (m),diameter (mm)"),
+    ],
+)
+@pytest.mark.filterwarnings("error::kpwidgets.KpwidgetsWarning")
+def test_three_true_decimals_get_no_warning(tmp_path, table):
+    assert kp.Pupil.read(saved(tmp_path, table)).n_holes == 3
+
+
 def test_a_saved_mask_comes_back_whole(tmp_path):
     pupil = replace(kp.Pupil.named("niriss").turned(3).sampled(0.3), name='a,=b\n"<c>')
     kp.write_mask(pupil, tmp_path / "mask.csv")

@@ -45,12 +45,15 @@ class MaskRows:
         Each hole's x, y and diameter. A radius has been doubled.
     units : ndarray of str, shape (n_holes, 3)
         Each length's unit, or "" if the table states none.
+    cells : ndarray of str, shape (n_holes, 3)
+        Each length's own text.
     shapes : set of str
         The shapes in the column `shape`, if there is one: "round" or "hexagon".
     """
 
     lengths: np.ndarray
     units: np.ndarray
+    cells: np.ndarray
     shapes: set[str]
 
 
@@ -87,6 +90,7 @@ def read_rows(lines: list[str]) -> MaskRows:
     column_units = header.units
     lengths: list[list[float]] = []
     units = []
+    texts = []
     shapes = set()
     body = _without_hole_hashes(lines[header_index + 1 :], header)
     for number, line in enumerate(body, header_index + 2):  # people count lines from 1
@@ -105,6 +109,7 @@ def read_rows(lines: list[str]) -> MaskRows:
         row_lengths, row_units = _read_hole(ours, number, column_units)
         lengths.append(row_lengths)
         units.append(row_units)
+        texts.append(list(ours.values()))
         if "shape" in header.columns:
             shapes.add("hexagon" if "hex" in padded[header.columns["shape"]].lower() else "round")
         if len(lengths) > MAX_HOLES:
@@ -114,7 +119,7 @@ def read_rows(lines: list[str]) -> MaskRows:
     table = np.reshape(lengths, (-1, 3))
     if "radius" in names:
         table[:, 2] *= 2
-    return MaskRows(table, np.reshape(units, (-1, 3)), shapes)
+    return MaskRows(table, np.reshape(units, (-1, 3)), np.reshape(texts, (-1, 3)), shapes)
 
 
 def unit_named(text: str) -> str | None:
