@@ -88,3 +88,15 @@ def test_mask_tables_and_filter_curves(tmp_path, command):
     np.savetxt(path, np.column_stack([wavelength_um, 90 * (abs(wavelength_um - 2.12) < 0.15)]))
     found = json.loads(command("info", path, "--json")[1])
     assert (found["centre"], found["width"]) == pytest.approx((2.12, 0.3), abs=0.003)
+
+
+@pytest.mark.parametrize(
+    ("row", "decimal_sign"),
+    [("{};{}", ","), ("{}\t{}", ","), ("{},{}", "."), ("{}, {}", "."), ("{},{},", ".")],
+)
+def test_a_filter_curve_may_be_saved_by_a_spreadsheet(tmp_path, command, row, decimal_sign):
+    rows = [row.format(nm, 0.9 * (2000 <= nm <= 2300)) for nm in np.arange(1900, 2400, 12.5)]
+    path = tmp_path / "filter.csv"
+    path.write_text("\n".join(rows).replace(".", decimal_sign))
+    found = json.loads(command("info", path, "--json")[1])
+    assert (found["centre"], found["width"]) == (2150, 300)

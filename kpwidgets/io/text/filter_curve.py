@@ -18,7 +18,16 @@ _PEAK_OVER_DIP = 10
 
 def numbers_in(line: str) -> list[float | None]:
     """Return the first cells of a line as numbers, with None for a cell that is not one."""
-    cells = re.split(r"[\s,;|]+", line.strip())
+    line = line.strip().rstrip(",;|")
+    # A comma is a decimal sign if the other separators already split the line into numbers.
+    numbers = _split_numbers(line, r"[\s;|]+")
+    if len(numbers) > 1 and None not in numbers:
+        return numbers
+    return _split_numbers(line, r"[\s,;|]+")
+
+
+def _split_numbers(line: str, separator: str) -> list[float | None]:
+    cells = re.split(separator, line)
     return [parse_number(cell) for cell in cells[:_CELLS_LOOKED_AT]]
 
 
