@@ -5,9 +5,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from kpwidgets.base.errors import PathLike, collect_warnings
-from kpwidgets.extraction.frames import Frames
 from kpwidgets.extraction.image_set import ImageSet, ImageSets
-from kpwidgets.io.extract import extract
+from kpwidgets.io.extract import FramesLike, extract
 from kpwidgets.io.files import as_paths
 from kpwidgets.io.fits.open import open_fits
 from kpwidgets.io.frames.find import holds_frames
@@ -19,7 +18,6 @@ from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import Companion
 from kpwidgets.widgets.selector.state import as_sets
 
-FramesLike = Frames | PathLike | Iterable[Frames | PathLike]
 SourceLike = KernelPhases | ImageSets | ImageSet | Iterable[ImageSet] | FramesLike
 
 # Each value of the setting `start_from`, with the label of its button.

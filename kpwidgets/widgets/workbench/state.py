@@ -10,12 +10,13 @@ import kpwidgets as kp
 from kpwidgets.base.errors import check_choice, check_count, collect_warnings
 from kpwidgets.base.result import Result
 from kpwidgets.extraction.image_set import ImageSets
+from kpwidgets.io.extract import FramesLike
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import as_companions
 from kpwidgets.plots.common import new_figure
 from kpwidgets.widgets.recipes import Builder, Script
 from kpwidgets.widgets.state import FIGURE_ENDINGS, TABLE_ENDINGS
-from kpwidgets.widgets.workbench.inputs import STARTS, FramesLike, SourceLike, as_source
+from kpwidgets.widgets.workbench.inputs import STARTS, SourceLike, as_source
 from kpwidgets.widgets.workbench.tabs import TABS, WIDGET_NAMES, TabsState
 
 _MAX_SIMULATED_SETS = 99  # on the target

@@ -6,11 +6,12 @@ import ipywidgets
 import traitlets
 from matplotlib.figure import Figure
 
+from kpwidgets.io.extract import FramesLike
 from kpwidgets.plots.common import GREEN, GREY, ORANGE
 from kpwidgets.widgets.picker import FilePicker
 from kpwidgets.widgets.state import settings_in_signature
 from kpwidgets.widgets.view import View, chip, heading, muted, notes_html, row
-from kpwidgets.widgets.workbench.inputs import FramesLike, SourceLike
+from kpwidgets.widgets.workbench.inputs import SourceLike
 from kpwidgets.widgets.workbench.source import SourcePanel
 from kpwidgets.widgets.workbench.state import WorkbenchState
 from kpwidgets.widgets.workbench.tabs import TABS
