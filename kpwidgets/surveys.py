@@ -30,6 +30,7 @@ from kpwidgets.io.files import as_paths
 from kpwidgets.io.implane import NORTH
 from kpwidgets.io.selection import Selection
 from kpwidgets.limits.contrast import METHODS
+from kpwidgets.limits.injection import check_recovery
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.survey_rows import (
     COMPANION_COLUMNS,
@@ -334,8 +335,7 @@ def _checked_limit_options(
     """Return the options of `contrast_curve` that this method uses, within the bounds it sets."""
     options: dict[str, Any] = {"method": check_choice("method", method, METHODS)}
     if method == "injection":
-        options["false_alarm"] = check_number("false_alarm", false_alarm, 1e-30, 0.5)
-        options["completeness"] = check_number("completeness", completeness, 0.05, 0.995)
+        options["false_alarm"], options["completeness"] = check_recovery(false_alarm, completeness)
         options["seed"] = check_count("seed", seed, 0, 2**63)
     else:
         options["sigma"] = check_positive("sigma", sigma)

@@ -15,7 +15,7 @@ from scipy import linalg
 
 from kpwidgets.extraction.cutout import Cutout, fit_attenuation
 from kpwidgets.pupils import fourier
-from kpwidgets.pupils.shapes import reach, square_grid
+from kpwidgets.pupils.shapes import radial_extent, square_grid
 
 # Aliasing repeats from pixel to pixel, and three positions along an axis fix its first harmonic.
 _THIRDS = np.array([0, 1, -1]) / 3
@@ -83,7 +83,7 @@ def _envelopes(cutout: Cutout, phase_x: np.ndarray, phase_y: np.ndarray) -> np.n
     pupil = cutout.pupil
     n_points = _HOLE_GRID_POINTS
     across = (np.arange(n_points) - (n_points - 1) / 2) / _POINTS_PER_DIAMETER  # in diameters
-    hole = reach(square_grid(across), pupil.shape, pupil.angle_deg) <= 0.5
+    hole = radial_extent(square_grid(across), pupil.shape, pupil.angle_deg) <= 0.5
     hole = hole.reshape(n_points, n_points)
     along_x = np.exp(phase_x[..., None] * across * _hole_frequency(cutout))
     along_y = np.exp(phase_y[..., None] * across * _hole_frequency(cutout))

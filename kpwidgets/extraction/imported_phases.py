@@ -153,7 +153,7 @@ def match_to_reference(
     if not reference.wraps:
         return [_match_kernel_phases(reference, phases) for phases in all_phases]
     sides_m = _three_sides_m(reference).reshape(-1, 2)
-    sides = match_uv(reference.uv_m, sides_m, _SAME_MASK, turning=False)[0]
+    sides = match_uv(reference.uv_m, sides_m, _SAME_MASK, may_rotate=False)[0]
     return [_match_closure_phases(reference, phases, sides) for phases in all_phases]
 
 
@@ -183,7 +183,7 @@ def _describe_channels(wavelength_um: np.ndarray) -> str:
 
 def _match_kernel_phases(reference: ImportedPhases, phases: ImportedPhases) -> ImportedPhases:
     """Return a set of kernel phases on the reference's baselines."""
-    matches = match_uv(reference.shape_m, phases.shape_m, _SAME_MODEL, turning=False)
+    matches = match_uv(reference.shape_m, phases.shape_m, _SAME_MODEL, may_rotate=False)
     if not matches:
         raise InputError(
             f"{phases.name}: Its pupil model is not that of {reference.name}, so one cannot "

@@ -133,7 +133,7 @@ def _matches(
 
 
 def match_uv(
-    reference_m: np.ndarray, uv_m: np.ndarray, tolerance: float, turning: bool = True
+    reference_m: np.ndarray, uv_m: np.ndarray, tolerance: float, may_rotate: bool = True
 ) -> list[Match]:
     """Return each way in which some baselines are all among those of a reference.
 
@@ -145,7 +145,7 @@ def match_uv(
         The baselines to find, in any order and with either sign.
     tolerance : float
         How far apart two equal baselines may be, as a fraction of the reference's longest.
-    turning : bool, default True
+    may_rotate : bool, default True
         Whether the baselines may be rotated.
 
     Returns
@@ -159,7 +159,7 @@ def match_uv(
     def n_unchanged(match: Match) -> int:
         return int(np.sum((match.rows == np.arange(len(own))) & (match.signs > 0)))
 
-    matches = _matches(np.stack([known, -known]), own, tolerance, may_rotate=turning)
+    matches = _matches(np.stack([known, -known]), own, tolerance, may_rotate=may_rotate)
     return sorted(matches, key=n_unchanged, reverse=True)
 
 

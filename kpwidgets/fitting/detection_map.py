@@ -72,7 +72,7 @@ class Scan:
         The length of the whitened signal per unit flux ratio. This is 1/σ_c of section 3.1.
     peaks : ndarray, shape (n_peaks, 3)
         The sources at the map's local maxima, best first.
-    gains : ndarray, shape (n_peaks,)
+    chi2_gains : ndarray, shape (n_peaks,)
         The Δχ² of each peak.
     """
 
@@ -81,7 +81,7 @@ class Scan:
     offsets: np.ndarray
     strength: np.ndarray
     peaks: np.ndarray
-    gains: np.ndarray
+    chi2_gains: np.ndarray
 
 
 def scan(scene: Scene, field: SearchRange, axis_mas: np.ndarray | None = None) -> Scan:
@@ -110,7 +110,7 @@ def scan(scene: Scene, field: SearchRange, axis_mas: np.ndarray | None = None) -
 
     faint, power = _try_faint_sources(scene, near_side, signs)
     best, brightest = _try_bright_sources(scene, field, near_side, signs, faint, power)
-    peaks, gains = _list_peaks(inside, offsets, best, faint, brightest)
+    peaks, chi2_gains = _list_peaks(inside, offsets, best, faint, brightest)
 
     detection_map = DetectionMap(
         axis_mas,
@@ -118,7 +118,7 @@ def scan(scene: Scene, field: SearchRange, axis_mas: np.ndarray | None = None) -
         flux_ratio=_as_image(_unfold(best[_FLUX_RATIO]), inside, np.nan),
     )
     strength = _unfold(np.tile(np.sqrt(power), (len(signs), 1)))
-    return Scan(detection_map, inside, offsets, strength, peaks, gains)
+    return Scan(detection_map, inside, offsets, strength, peaks, chi2_gains)
 
 
 def _try_faint_sources(

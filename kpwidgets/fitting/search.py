@@ -79,13 +79,13 @@ def promising_peaks(scanned: Scan, most: int) -> np.ndarray:
     InputError
         If the map is not finite.
     """
-    if not np.isfinite(scanned.gains[:1]).any():
+    if not np.isfinite(scanned.chi2_gains[:1]).any():
         raise InputError("The phases, errors or kernel are too extreme to fit. Check their units.")
-    highest = scanned.gains[0]
+    highest = scanned.chi2_gains[0]
     is_bright = scanned.peaks[:, 2] < BRIGHT_DMAG
     share = np.where(is_bright, _BRIGHT_PEAK_SHARE, _FAINT_PEAK_SHARE)
     least_gain = np.minimum(share * highest, highest - COMPARABLE_DELTA_CHI2)
-    return scanned.peaks[scanned.gains >= least_gain][:most]
+    return scanned.peaks[scanned.chi2_gains >= least_gain][:most]
 
 
 def search_one(white: Whitened, field: SearchRange, scanned: Scan) -> Minima:

@@ -124,11 +124,11 @@ def default_max_sep_mas(data: KernelPhases) -> float:
     white = check_data(data)
     frequency_per_mas = np.linalg.norm(white.uv_per_mas, axis=1)
     limits_mas = [_LARGEST_DEFAULT_RESOLUTIONS * data.resolution_mas]
-    if white.smears:
+    if white.is_smeared:
         is_long = frequency_per_mas > _LONG_BASELINE_SHARE * frequency_per_mas.max()
         smearing_per_mas = np.median((frequency_per_mas * white.relative_bandwidth)[is_long])
         limits_mas.append(1 / max(smearing_per_mas, 1e-300))
-    if white.dims:
+    if white.is_windowed:
         limits_mas.append(_half_light_radius_mas(white))
     longest_m = max(np.linalg.norm(snapshot.uv_m, axis=1).max() for snapshot in data.snapshots)
     if longest_m < _LARGEST_TELESCOPE_M:

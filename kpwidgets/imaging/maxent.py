@@ -166,7 +166,7 @@ def choose_axis(data: KernelPhases, field_mas: float | None, n_pixels: int) -> n
     return (np.arange(n_pixels) - (n_pixels - 1) / 2) * (field_mas / n_pixels)
 
 
-class PointSource:
+class PointSourceSearch:
     """A blind search for one point source, made when first needed and then kept.
 
     Give one to each `Canvas` of the same data, and a slider for the field searches only once.
@@ -202,7 +202,7 @@ class Canvas:
         The phases to be imaged.
     axis_mas : ndarray, shape (n,)
         The pixels' centres, from `choose_axis`.
-    point_source : PointSource, optional
+    point_source : PointSourceSearch, optional
         The search that tells whether a source lies outside the field. By default it is a new one.
 
     Attributes
@@ -212,12 +212,15 @@ class Canvas:
     """
 
     def __init__(
-        self, data: KernelPhases, axis_mas: np.ndarray, point_source: PointSource | None = None
+        self,
+        data: KernelPhases,
+        axis_mas: np.ndarray,
+        point_source: PointSourceSearch | None = None,
     ) -> None:
         self.data = data
         self.axis_mas = axis_mas
         self._white = check_data(data)
-        self._point_source = point_source or PointSource(data)
+        self._point_source = point_source or PointSourceSearch(data)
         # The other half of the pixels mirrors this one, and has the opposite response.
         n_half = len(axis_mas) ** 2 // 2
         self._half_offsets_mas = pixel_offsets(axis_mas)[:n_half].astype(np.float32)

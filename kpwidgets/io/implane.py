@@ -184,7 +184,7 @@ def _notes(header: fits.Header, north: str, fit: SineFit) -> list[str]:
     notes = [
         "The direction of north in an image-plane file is not established. It is taken as "
         f"{NORTH[north]} row (north={north!r}), with east as decreasing column. The other choice "
-        "turns each position angle θ into 180° − θ.",
+        "changes each position angle θ into 180° − θ.",
         f"The file gives the response out to {fit.reach_mas:.4g} mas, so nothing beyond that can "
         "be trusted. It has no covariance, so its errors are taken as independent.",
     ]

@@ -25,6 +25,7 @@ from kpwidgets.io.oifits.columns import column
 from kpwidgets.io.oifits.provenance import error_warnings, is_normalised, is_simulated
 from kpwidgets.io.selection import Selection, list_names, name_key
 from kpwidgets.phases.closure import (
+    LARGEST_ERROR_RAD,
     ClosureTable,
     covariance_with_correlations,
     simultaneous_rows,
@@ -44,8 +45,6 @@ _NOT_USED = {
     "bandwidth_um": "bandwidth",
 }
 _NOT_USED_FOR_OIFITS = {"wavelength_um": "wavelength", "pa_deg": "sky angle"}
-# An error this large already gives a phase no weight, and a far larger one would overflow.
-_LARGEST_ERROR_RAD = 100
 _SECONDS_PER_DAY = 86400
 
 
@@ -256,9 +255,8 @@ def _closure_runs(
     if not usable.any():
         return
     phases_rad = np.where(usable, table.phases_rad, np.nan).T
-    errors_rad = np.where(usable, np.minimum(table.errors_rad, _LARGEST_ERROR_RAD), 0).T
-    has_width = (table.bandwidth_um > 0) & (table.bandwidth_um < table.wavelength_um)
-    bandwidth_um = np.where(has_width, table.bandwidth_um, 0)
+    errors_rad = np.where(usable, np.minimum(table.errors_rad, LARGEST_ERROR_RAD), 0).T
+    bandwidth_um = table.usable_bandwidth_um
 
     for rows, uv_m, closure_matrix in _exposures(table):
         if not usable[rows].any():

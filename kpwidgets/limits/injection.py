@@ -28,6 +28,8 @@ from kpwidgets.limits.sensitivity import Sensitivity
 
 MAX_TRIALS = 1_000_000
 _MIN_TRIALS = 30
+_FALSE_ALARM_BOUNDS = (1e-30, 0.5)
+_COMPLETENESS_BOUNDS = (0.05, 0.995)  # the trials say little of the curve's far tails
 _MIN_DEGREES_OF_FREEDOM = 6  # twice a companion's parameters
 
 # A trial before calibration costs a calibration and a whole search, so there are few, in small
@@ -61,6 +63,14 @@ class _Plan:
     description: str
 
 
+def check_recovery(false_alarm: float, completeness: float) -> tuple[float, float]:
+    """Return the two thresholds of an injection as floats, if it can work with them."""
+    return (
+        check_number("false_alarm", false_alarm, *_FALSE_ALARM_BOUNDS),
+        check_number("completeness", completeness, *_COMPLETENESS_BOUNDS),
+    )
+
+
 def injection_curve(
     sensitivity: Sensitivity,
     false_alarm: float = 0.01,
@@ -89,8 +99,7 @@ def injection_curve(
     ContrastCurve
         Its `dmag` is the limit at a random position angle.
     """
-    false_alarm = check_number("false_alarm", false_alarm, 1e-30, 0.5)
-    completeness = check_number("completeness", completeness, 0.05, 0.995)
+    false_alarm, completeness = check_recovery(false_alarm, completeness)
     n_free = sensitivity.false_alarms.n_free
     if n_free < _MIN_DEGREES_OF_FREEDOM:
         raise InputError(

@@ -18,6 +18,9 @@ _SAME_TIME_DAYS = 0.01 / SECONDS_PER_DAY
 _LARGEST_TIME = 1e12
 # An error no larger than the rounding of double precision counts as zero.
 _SMALLEST_ERROR_RAD = 1e-15
+# An error this large already gives a phase no weight, and a larger one would spoil the
+# conditioning.
+LARGEST_ERROR_RAD = 100.0
 # These ranges are far wider than any instrument's. They catch zeros and placeholders.
 _BASELINE_RANGE_M = (1e-6, 1e8)
 WAVELENGTH_RANGE_UM = (1e-3, 1e8)
@@ -63,6 +66,12 @@ class ClosureTable:
     index: np.ndarray
     dimming: tuple[float, float] = (0.0, 0.0)
     rejected: np.ndarray | None = None
+
+    @property
+    def usable_bandwidth_um(self) -> np.ndarray:
+        """Each channel's width, or 0 where it is missing or wider than its own wavelength."""
+        has_width = (self.bandwidth_um > 0) & (self.bandwidth_um < self.wavelength_um)
+        return np.where(has_width, self.bandwidth_um, 0.0)
 
 
 def usable_phases(table: ClosureTable, dropped: Counter[str]) -> np.ndarray:

@@ -23,6 +23,7 @@ from kpwidgets.phases.blocks import (
     project_covariance,
 )
 from kpwidgets.phases.closure import (
+    LARGEST_ERROR_RAD,
     ClosureTable,
     complete_correlation,
     simultaneous_rows,
@@ -38,8 +39,6 @@ from kpwidgets.phases.triangles import (
 
 # The most closure phases that may be correlated with one another. Their covariance takes 800 MB.
 MAX_CORRELATED = 10_000
-# Beyond this an error bar carries no information, and would only spoil the conditioning.
-_LARGEST_ERROR_RAD = 100.0
 # A rejected mode of unit length is ignored if its overlap with the observables is below this.
 _NEGLIGIBLE_OVERLAP = 1e-6
 # Linked pieces stay separate snapshots if every combination of them keeps more than this fraction
@@ -135,8 +134,7 @@ def _pieces(table: ClosureTable, dropped: Counter[str]) -> Iterator[_Piece]:
     usable_rows = np.flatnonzero(usable.any(axis=1))
     if not len(usable_rows):
         return
-    has_width = (table.bandwidth_um > 0) & (table.bandwidth_um < table.wavelength_um)
-    bandwidth_um = np.where(has_width, table.bandwidth_um, 0.0)
+    bandwidth_um = table.usable_bandwidth_um
 
     # Most pieces have the same triangles, so we decompose each closure matrix only once.
     known: dict[tuple[int, bytes], tuple[np.ndarray, np.ndarray]] = {}
@@ -159,7 +157,7 @@ def _pieces(table: ClosureTable, dropped: Counter[str]) -> Iterator[_Piece]:
                 projection=projection,
                 white_pattern=white_pattern,
                 phases_rad=wrap_rad(table.phases_rad[rows, channel]),
-                errors_rad=np.minimum(table.errors_rad[rows, channel], _LARGEST_ERROR_RAD),
+                errors_rad=np.minimum(table.errors_rad[rows, channel], LARGEST_ERROR_RAD),
                 index=table.index[rows, channel],
                 epoch=epoch,
                 mjd=mjd,

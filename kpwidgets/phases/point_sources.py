@@ -142,11 +142,11 @@ def fringes(white: Whitened, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """
     angle_rad = (-2 * np.pi * white.uv_per_mas).astype(offsets.dtype) @ offsets.T
     real, imaginary = cos_and_sin(angle_rad)
-    if white.smears:
+    if white.is_smeared:
         smearing = attenuation.smearing(white, angle_rad)
         real *= smearing
         imaginary *= smearing
-    if white.dims:
+    if white.is_windowed:
         sep_mas = np.hypot(*offsets.T)
         throughput = attenuation.window_throughput(white, sep_mas).astype(offsets.dtype)
         real *= throughput
@@ -209,7 +209,7 @@ def function_phases(white: Whitened, function: Callable[..., np.ndarray]) -> np.
     ndarray, shape (n_uv, 1)
         The phases in radians.
     """
-    nodes, weights = _channel_nodes(_CHANNEL_NODES if white.smears else 1)
+    nodes, weights = _channel_nodes(_CHANNEL_NODES if white.is_smeared else 1)
     # A channel is a top hat in frequency, as it is for point sources.
     frequency_factors = 1 + np.outer(nodes, white.relative_bandwidth) / 2
     u_per_mas, v_per_mas = (white.uv_per_mas.T[:, None] * frequency_factors).reshape(2, -1)
@@ -262,10 +262,10 @@ def phases_and_slopes(white: Whitened, parameters: np.ndarray) -> tuple[np.ndarr
     source = np.empty(angle_rad.shape, dtype=complex)
     source.real = flux_ratio * cosine
     source.imag = flux_ratio * sine
-    if white.dims:
+    if white.is_windowed:
         source *= attenuation.window_throughput(white, sep_mas)
     source_per_angle = 1j * source
-    if white.smears:
+    if white.is_smeared:
         smearing, smearing_per_angle = attenuation.smearing_and_slope(white, angle_rad)
         source_per_angle = source_per_angle * smearing + source * smearing_per_angle
         source *= smearing
@@ -281,7 +281,7 @@ def phases_and_slopes(white: Whitened, parameters: np.ndarray) -> tuple[np.ndarr
     slopes[..., 0] = phase_per_angle * angle_per_mas.reshape(shape)
     slopes[..., 1] = phase_per_angle * angle_per_deg.reshape(shape)
     slopes[..., 2] = phase_per_log_flux * _LOG_FLUX_PER_MAG
-    if white.dims:  # a source also loses light to the window as it moves outwards
+    if white.is_windowed:  # a source also loses light to the window as it moves outwards
         loss_per_mas = attenuation.window_loss_per_mas(white, sep_mas)
         slopes[..., 0] -= phase_per_log_flux * loss_per_mas.reshape(-1, *shape[1:])
     return np.arctan2(total.imag, total.real), slopes

@@ -78,7 +78,7 @@ class Whitened:
         Δλ/λ of each frequency's channel.
     dimming : ndarray, shape (n_uv, 2), or (1, 2) if all are alike
         The coefficients of the window's attenuation, as in a `Snapshot`.
-    smears, dims : bool
+    is_smeared, is_windowed : bool
         Whether there is any attenuation by bandwidth smearing, and any by the window.
     values : ndarray, shape (n_data,)
         The whitened data: the residuals of a single star.
@@ -127,10 +127,10 @@ class Whitened:
         bandwidth_um = np.concatenate([snapshot.bandwidth_um for snapshot in snapshots])
         self.uv_per_mas = uv_m * (RAD_PER_MAS * 1e6 / wavelength_um)[:, None]
         self.relative_bandwidth = bandwidth_um / wavelength_um
-        self.smears = bool(self.relative_bandwidth.any())
+        self.is_smeared = bool(self.relative_bandwidth.any())
 
         windows = np.array([snapshot.dimming for snapshot in snapshots])
-        self.dims = bool(windows.any())
+        self.is_windowed = bool(windows.any())
         if np.ptp(windows, axis=0).any():
             n_baselines = [len(snapshot.uv_m) for snapshot in snapshots]
             self.dimming = np.repeat(windows, n_baselines, axis=0)

@@ -32,7 +32,7 @@ METHOD_NAMES = {
 }
 METHOD_COLOURS = {"poise": BLUE, "optimised": ORANGE, "nearest": GREEN, "none": GREY}
 # The attributes of a set that the vertical axis of a timeline can show, with their labels.
-HEIGHTS = {"airmass": "Airmass", "pa_deg": "Sky angle (°)", "n_frames": "Frames kept"}
+Y_AXIS_LABELS = {"airmass": "Airmass", "pa_deg": "Sky angle (°)", "n_frames": "Frames kept"}
 STAR_COLOURS = (BLUE, GREEN, PINK, OLIVE)
 
 _CROWDED_MODES = 200  # from this many modes on, the markers are small
@@ -183,8 +183,8 @@ def timeline(
     sets : sequence of ImageSet
         The sets. Their order stands in for their times if those are unknown.
     against : str, default "auto"
-        The key of `HEIGHTS` to show on the vertical axis. If a set lacks that value, we take the
-        first of `HEIGHTS` that every set has.
+        The key of `Y_AXIS_LABELS` to show on the vertical axis. If a set lacks that value, we
+        take the first of `Y_AXIS_LABELS` that every set has.
     in_order : bool, default False
         Whether to space the sets evenly, in order of time.
 
@@ -196,13 +196,15 @@ def timeline(
         The labels of the two axes.
     """
     x, x_label = _time_axis(np.array([each.mjd for each in sets]), in_order)
-    heights = {name: np.array([getattr(each, name) for each in sets], float) for name in HEIGHTS}
+    heights = {
+        name: np.array([getattr(each, name) for each in sets], float) for name in Y_AXIS_LABELS
+    }
     # Unwrap the sky angle, so that it does not jump as it passes 360°.
     by_time = np.argsort(x)
     heights["pa_deg"][by_time] = np.unwrap(heights["pa_deg"][by_time], period=360)
     known = [name for name, values in heights.items() if np.isfinite(values).all()]
     shown = against if against in known else known[0]
-    return x, heights[shown], x_label, HEIGHTS[shown]
+    return x, heights[shown], x_label, Y_AXIS_LABELS[shown]
 
 
 def _time_axis(mjd: np.ndarray, in_order: bool) -> tuple[np.ndarray, str]:

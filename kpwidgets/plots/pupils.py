@@ -7,7 +7,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 
 from kpwidgets.plots.common import BLUE, GREY, ORANGE, axes_or_new, literal
-from kpwidgets.pupils.pupil import Pupil, PupilLike, as_pupil, pairs_of, reach_m
+from kpwidgets.pupils.pupil import Pupil, PupilLike, as_pupil, outer_radius_m, pairs_of
 
 FAULT = "#e0364b"  # the red of a hole that overlaps another, or leaves the mirror
 _SHADOW = "#777777"
@@ -58,11 +58,11 @@ def plot_pupil(pupil: PupilLike, ax: Axes | None = None) -> Axes:
         # The area of each point shows its weight.
         diameters_m = 0.7 * pupil.pitch_m * np.sqrt(pupil.weights)
         _draw_discs(ax, pupil.points_m, diameters_m, BLUE, alpha=1)
-    elif pupil.diameter_m.min() > _NUMBERED_HOLE_FRACTION * reach_m(pupil):
+    elif pupil.diameter_m.min() > _NUMBERED_HOLE_FRACTION * outer_radius_m(pupil):
         for number, (x_m, y_m) in enumerate(pupil.holes_m, start=1):
             ax.text(x_m, y_m, str(number), color="white", size=8, ha="center", va="center_baseline")
 
-    _set_square_axes(ax, 1.05 * reach_m(pupil), "x", "y", pupil.name)
+    _set_square_axes(ax, 1.05 * outer_radius_m(pupil), "x", "y", pupil.name)
     return ax
 
 
@@ -100,7 +100,7 @@ def plot_baselines(pupil: PupilLike, ax: Axes | None = None) -> Axes:
             key = Patch(color=ORANGE, label=f"{pupil.overlapping.sum()} overlap")
             ax.legend(handles=[key], loc="upper right", frameon=False, handlelength=0.8, fontsize=9)
     ax.plot(0, 0, "+", color=GREY)
-    _set_square_axes(ax, 2.1 * reach_m(pupil), "u", "v", f"{pupil.n_baselines} baselines")
+    _set_square_axes(ax, 2.1 * outer_radius_m(pupil), "u", "v", f"{pupil.n_baselines} baselines")
     return ax
 
 

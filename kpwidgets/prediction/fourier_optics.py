@@ -20,7 +20,7 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.pupils.pupil import Pupil
-from kpwidgets.pupils.shapes import reach, square_grid
+from kpwidgets.pupils.shapes import radial_extent, square_grid
 from kpwidgets.pupils.telescope import Telescope
 
 # Limits that refuse a grid which would take too much memory or time.
@@ -119,7 +119,7 @@ def _sample_holes(pupil: Pupil, width_m: float, n: int) -> Patches:
     """Return a patch of n×n cells, `width_m` across, about each hole."""
     probes = square_grid(np.arange(n) - (n - 1) / 2)[:, None] + _probes(*_HOLE_PROBES)
     # A probe is lit if the smallest hole that would hold it is no wider than the real one.
-    widths_m = 2 * reach(probes * (width_m / n), pupil.shape, pupil.angle_deg)
+    widths_m = 2 * radial_extent(probes * (width_m / n), pupil.shape, pupil.angle_deg)
     lit = np.array([(widths_m <= size_m).mean(axis=1) for size_m in pupil.diameter_m])
     # Holes have point symmetry, which rounding must not break.
     return Patches(pupil.holes_m, width_m / n, (lit + lit[:, ::-1]).reshape(-1, n, n) / 2)

@@ -23,7 +23,7 @@ from kpwidgets.prediction.mask_merit import (
 )
 from kpwidgets.prediction.observation import Observation
 from kpwidgets.pupils.holes import MAX_HOLES
-from kpwidgets.pupils.pupil import Pupil, PupilLike, as_pupil, pairs_of, reach_m
+from kpwidgets.pupils.pupil import Pupil, PupilLike, as_pupil, outer_radius_m, pairs_of
 from kpwidgets.pupils.shapes import outline, square_grid
 from kpwidgets.pupils.telescope import Telescope
 
@@ -77,7 +77,7 @@ class MaskSearch:
         self._observation = observation
         self._rng = make_rng(seed)
         self._size_m = float(np.median(pupil.diameter_m))
-        self._mirror = pupil.telescope or Telescope("", 2 * reach_m(pupil))
+        self._mirror = pupil.telescope or Telescope("", 2 * outer_radius_m(pupil))
         self._in_segments = in_segments
         self._edge_m = SIZE_MARGIN * self._size_m * outline(pupil.shape, pupil.angle_deg)[1:]
         self._sites_m = self._find_sites()
@@ -291,7 +291,7 @@ def free_segments_m(pupil: Pupil, others_m: np.ndarray) -> np.ndarray:
 
 def _new_hole_candidates_m(pupil: Pupil, diameter_m: float, snap: bool) -> np.ndarray:
     """Return positions for a new hole: on the mirror and clear of the others, if there are any."""
-    radius_m = reach_m(pupil)
+    radius_m = outer_radius_m(pupil)
     if snap:
         positions_m = free_segments_m(pupil, pupil.holes_m)
     else:

@@ -20,7 +20,7 @@ from kpwidgets.base.recipe import Recipe, made_by, recipe, recipe_from_fields
 from kpwidgets.base.result import Result
 from kpwidgets.pupils.grid import sample_aperture, sample_holes
 from kpwidgets.pupils.holes import checked_holes, overlapping_baselines, touching
-from kpwidgets.pupils.shapes import SHAPES, outline, reach, rotate, unit_area
+from kpwidgets.pupils.shapes import SHAPES, outline, radial_extent, rotate, unit_area
 from kpwidgets.pupils.telescope import Filter, Telescope
 
 # A hole counts as on the mirror if a circle this fraction of its width does. So it may overhang
@@ -133,7 +133,7 @@ class Aperture(Result):
         lit = np.zeros(np.shape(xy_m)[:-1], dtype=bool)
         for centre_m, diameter_m in zip(self.holes_m, self.diameter_m, strict=True):
             offsets_m = np.subtract(xy_m, centre_m)
-            lit |= reach(offsets_m, self.shape, self.angle_deg) <= diameter_m / 2
+            lit |= radial_extent(offsets_m, self.shape, self.angle_deg) <= diameter_m / 2
         return lit.astype(float)
 
     def outlines_m(self) -> np.ndarray:

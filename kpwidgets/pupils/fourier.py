@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from kpwidgets.base.sky import RAD_PER_MAS
 from kpwidgets.pupils.pupil import Pupil
-from kpwidgets.pupils.shapes import reach, square_grid
+from kpwidgets.pupils.shapes import radial_extent, square_grid
 from kpwidgets.pupils.telescope import Filter
 
 # Large arrays are worked through in parts of about this many elements, to bound the memory.
@@ -184,7 +184,7 @@ def _one_hole(pupil: Pupil) -> tuple[np.ndarray, np.ndarray]:
     steps_m = np.median(pupil.diameter_m) * steps / _STEPS_ACROSS_HOLE
     # Taking the radius from the grid keeps the points on the edge inside, whatever the rounding.
     radius_m = steps_m[_HALF_STEPS_OF_HOLE_GRID + _STEPS_ACROSS_HOLE // 2]
-    lit = reach(square_grid(steps_m), pupil.shape, pupil.angle_deg) <= radius_m
+    lit = radial_extent(square_grid(steps_m), pupil.shape, pupil.angle_deg) <= radius_m
     return steps_m, lit.reshape(len(steps), len(steps)).astype(float)
 
 

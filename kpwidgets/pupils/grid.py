@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.pupils.shapes import reach, rotate, square_grid
+from kpwidgets.pupils.shapes import radial_extent, rotate, square_grid
 from kpwidgets.pupils.telescope import Telescope
 
 MAX_POINTS = 3000
@@ -102,7 +102,7 @@ def sample_holes(
 
 def _hole_transmission(xy_m: np.ndarray, shape: str, diameter_m: float) -> np.ndarray:
     """Return the transmission of one centred hole, at the probes of `_grey_grid`."""
-    is_inside = reach(xy_m, shape) <= diameter_m / 2
+    is_inside = radial_extent(xy_m, shape) <= diameter_m / 2
     return _point_symmetric(is_inside.astype(float))
 
 
@@ -127,6 +127,6 @@ def lit_in_holes(uv_m: np.ndarray, holes_m: np.ndarray, diameter_m: np.ndarray) 
     lit = np.zeros(len(uv_m), dtype=bool)
     for centre_m, size_m in zip(holes_m, diameter_m, strict=True):
         patch_centres_m = holes_m - centre_m
-        distances_m = reach(uv_m[:, None] - patch_centres_m, "round")
+        distances_m = radial_extent(uv_m[:, None] - patch_centres_m, "round")
         lit |= (distances_m < _INNER_PATCH * (diameter_m + size_m) / 2).any(axis=1)
     return lit

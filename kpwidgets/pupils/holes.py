@@ -3,7 +3,7 @@
 import numpy as np
 
 from kpwidgets.base.errors import InputError, check_array
-from kpwidgets.pupils.shapes import reach
+from kpwidgets.pupils.shapes import radial_extent
 
 MAX_HOLES = 64
 # Two holes coincide if they are closer than this fraction of the longest baseline. It is a rule
@@ -112,7 +112,7 @@ def touching(
     holes_m: np.ndarray, diameter_m: np.ndarray, shape: str, angle_deg: float
 ) -> np.ndarray:
     """Return, for each hole, whether it overlaps another."""
-    apart_m = reach(holes_m[:, None] - holes_m, shape, angle_deg)
+    apart_m = radial_extent(holes_m[:, None] - holes_m, shape, angle_deg)
     np.fill_diagonal(apart_m, np.inf)
     needed_m = (diameter_m[:, None] + diameter_m) / 2
     return (apart_m < needed_m * _JUST_UNDER).any(axis=1)

@@ -320,7 +320,7 @@ def as_pupil(pupil: PupilLike) -> Pupil:
     return find_pupil(pupil)
 
 
-def reach_m(pupil: Pupil) -> float:
+def outer_radius_m(pupil: Pupil) -> float:
     """Return the radius, in metres, of the centred circle that holds the mirror and every hole."""
     mirror_radius_m = pupil.telescope.diameter_m / 2 if pupil.telescope else 0
     far_edges_m = np.hypot(*pupil.holes_m.T) + pupil.diameter_m / 2

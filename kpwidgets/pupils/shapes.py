@@ -19,7 +19,7 @@ def rotate(xy: ArrayLike, angle_deg: float) -> np.ndarray:
     return np.asarray(xy, dtype=float) @ np.array([[cos, sin], [-sin, cos]])
 
 
-def reach(offsets: np.ndarray, shape: str, angle_deg: float = 0.0) -> np.ndarray:
+def radial_extent(offsets: np.ndarray, shape: str, angle_deg: float = 0.0) -> np.ndarray:
     """Return half the diameter of the smallest centred shape that holds each point.
 
     So a point is inside a hole if this is at most half the hole's diameter.

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from kpwidgets.base.errors import check_count, check_number, check_positive, check_text
 from kpwidgets.base.recipe import recipe_from_fields
-from kpwidgets.pupils.shapes import outline, reach, rotate, square_grid
+from kpwidgets.pupils.shapes import outline, radial_extent, rotate, square_grid
 
 # A mirror's area is measured by counting the points of a grid, with this many steps across the
 # mirror and a few more each side. The grid is askew, so that no spider hides between its rows.
@@ -163,7 +163,7 @@ class Telescope:
             True inside the mirror's rim and outside the obstruction.
         """
         xy_m = np.asarray(xy_m, dtype=float)
-        twice_radius_m = 2 * reach(xy_m, "round")
+        twice_radius_m = 2 * radial_extent(xy_m, "round")
         is_unobstructed = twice_radius_m >= self.obstruction_m
         if not self.segment_rings:
             return is_unobstructed & (twice_radius_m <= self.diameter_m)
@@ -187,7 +187,7 @@ class Telescope:
         if not self.segment_rings:
             return np.full(xy_m.shape[:-1], np.inf)
         centres_m, _ = self._nearest_cell(xy_m)
-        from_centre_m = reach(xy_m - centres_m, "hexagon", self.angle_deg)
+        from_centre_m = radial_extent(xy_m - centres_m, "hexagon", self.angle_deg)
         return (self.segment_pitch_m - self.segment_gap_m) / 2 - from_centre_m
 
     def spider_clearance_m(self, xy_m: ArrayLike) -> np.ndarray:

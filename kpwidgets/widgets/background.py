@@ -18,7 +18,7 @@ from kpwidgets.base.errors import collect_warnings
 from kpwidgets.widgets.state import State
 
 _REPORT_INTERVAL_S = 0.15  # each report redraws the widget, so they are spaced out
-_CALM_S = 0.25  # a task waits this long before it begins, since working would slow a drag
+_START_DELAY_S = 0.25  # a task waits this long before it begins, since working would slow a drag
 
 RequestType = TypeVar("RequestType")
 Returned = TypeVar("Returned")
@@ -151,7 +151,7 @@ class Task(Executor, Generic[RequestType]):
                 self._state._announce(**results)
 
     def _steps(self) -> Iterator[None]:
-        self._skip_delay.wait(_CALM_S)
+        self._skip_delay.wait(_START_DELAY_S)
         with self._state._task_lock, suppress(CancelledError):
             yield from self._work()
 

@@ -48,7 +48,7 @@ def test_fresh_draws_reach_a_posterior_that_is_not_their_own():
 @pytest.fixture(scope="module")
 def white():
     smeared = copy(kp.datasets.simulated_binary()._white)
-    smeared.smears, smeared.relative_bandwidth = True, np.full(smeared.n_uv, 0.2)
+    smeared.is_smeared, smeared.relative_bandwidth = True, np.full(smeared.n_uv, 0.2)
     return smeared
 
 

@@ -45,7 +45,7 @@ def test_a_calibrated_night_comes_back_with_its_shared_errors(tmp_path):
         back = assert_same(data, tmp_path / "night.oifits")
     said = " ".join(str(each.message) for each in caught)
     assert "rejected combinations" in said
-    assert "dimming" in said
+    assert "window's attenuation" in said
     assert back.meta["telescope"] == "Keck"
     assert len(back.snapshots) == len(data.snapshots)
     ours, theirs = (kp.fit_companions(d, max_sep_mas=200).companions[0] for d in (data, back))

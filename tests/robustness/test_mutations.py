@@ -246,7 +246,7 @@ def test_mask_tables(tmp_path):
     "kind", [FitterState, ExplorerState, ImagerState, DesignerState, SelectorState]
 )
 def test_saved_states(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(background, "_CALM_S", 600)  # no comparison of methods in a thread
+    monkeypatch.setattr(background, "_START_DELAY_S", 600)  # no comparison of methods in a thread
 
     def restore(path):
         state.load(path)

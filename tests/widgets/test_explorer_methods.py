@@ -16,7 +16,9 @@ REACH = {"max_sep_mas": 150}
 
 @pytest.fixture(autouse=True)
 def work_only_when_waited_for(monkeypatch):
-    monkeypatch.setattr(background, "_CALM_S", 600)  # so that no thread outlives its test at work
+    monkeypatch.setattr(
+        background, "_START_DELAY_S", 600
+    )  # so that no thread outlives its test at work
 
 
 def curve_from_code(widget):

@@ -21,7 +21,7 @@ SMALL = kp.Observation(n_frames=4, frame_pixels=56, pixel_scale_mas=20)
 
 @pytest.fixture(autouse=True)
 def compare_only_when_waited_for(monkeypatch):
-    monkeypatch.setattr(background, "_CALM_S", 600)
+    monkeypatch.setattr(background, "_START_DELAY_S", 600)
 
 
 @pytest.fixture(scope="module")
@@ -116,7 +116,7 @@ def test_an_overtaken_comparison_is_never_shown(sets, monkeypatch):
         return survival
 
     monkeypatch.setattr(comparison, "signal_survival", held)
-    monkeypatch.setattr(background, "_CALM_S", 0)
+    monkeypatch.setattr(background, "_START_DELAY_S", 0)
     state, seen = SelectorState(), []
     assert inside.wait(60)
     state.drop(0)

@@ -25,7 +25,7 @@ def file(tmp_path):
 
 @pytest.mark.parametrize("kind", ["ContrastExplorer", "CalibratorSelector"])
 def test_the_defaults_in_a_signature_are_the_true_and_the_documented_ones(kind, monkeypatch):
-    monkeypatch.setattr(background, "_CALM_S", 600)  # no comparison of methods in a thread
+    monkeypatch.setattr(background, "_START_DELAY_S", 600)  # no comparison of methods in a thread
     widget = getattr(kp, kind)
     defaults = {
         name: parameter.default

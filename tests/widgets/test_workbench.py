@@ -23,7 +23,9 @@ OF_CODE = NUMBERS.format("fit", "curve", "image")
 
 @pytest.fixture(autouse=True)
 def work_only_when_waited_for(monkeypatch):
-    monkeypatch.setattr(background, "_CALM_S", 600)  # so that no thread outlives its test at work
+    monkeypatch.setattr(
+        background, "_START_DELAY_S", 600
+    )  # so that no thread outlives its test at work
 
 
 def numbers_of(bench):

@@ -174,5 +174,5 @@ def _make_folder(folder: Path) -> None:
         folder.mkdir(exist_ok=True)
     except OSError as error:
         raise FileError(
-            f"{folder}: Cannot make the folder ({error.strerror}). Choose another place."
+            f"{folder}: Cannot make the folder ({error.strerror}). Choose another folder."
         ) from error

@@ -100,7 +100,7 @@ def _cancelled_phase_matrix(
     """Return the holes' matrix A in the order of `uv_m`, if the baselines match and K·A = 0."""
     n_holes = len(holes_m)
     pairs = find_baselines(holes_m, np.ones(n_holes))
-    for match in match_uv(uv_m, pairs.uv_m, SAME_BASELINE, turning=False):
+    for match in match_uv(uv_m, pairs.uv_m, SAME_BASELINE, may_rotate=False):
         phase_matrix = match.reorder(pairs.phase_matrix(n_holes).T, len(uv_m)).T
         if np.abs(kernel @ phase_matrix).max() < _CANCELLED * np.abs(kernel).max():
             return phase_matrix

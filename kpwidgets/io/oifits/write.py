@@ -146,7 +146,7 @@ def _format_warnings(data: KernelPhases) -> list[str]:
         )
     if any(any(snapshot.dimming) for snapshot in data.snapshots):
         notes.append(
-            "OIFITS has no place for the window's attenuation (dimming) of distant sources. It is "
+            "OIFITS has no place for the window's attenuation of distant sources. It is "
             "kept in keywords that only kpwidgets reads; other programs will find such sources too "
             "faint."
         )

@@ -7,7 +7,7 @@ from kpwidgets.base.errors import InputError, check_number, check_positive
 from kpwidgets.base.sky import RAD_PER_MAS
 from kpwidgets.instruments.presets import is_in_space
 from kpwidgets.prediction.observation import Observation, fill_defaults
-from kpwidgets.pupils.pupil import Pupil, reach_m
+from kpwidgets.pupils.pupil import Pupil, outer_radius_m
 from kpwidgets.pupils.telescope import Filter
 
 # The separations that the limit is averaged over, in λ/D. For Keck in Kp they are 50 and 150 mas.
@@ -32,10 +32,10 @@ def mirror_radius_m(pupil: Pupil, reference: Pupil) -> float:
     """
     if pupil.telescope:
         return pupil.telescope.diameter_m / 2
-    size_ratio = reach_m(pupil) / reach_m(reference)
+    size_ratio = outer_radius_m(pupil) / outer_radius_m(reference)
     if 1 / _LIKE_SIZE_FACTOR < size_ratio < _LIKE_SIZE_FACTOR:
-        return reach_m(reference)
-    return reach_m(pupil)
+        return outer_radius_m(reference)
+    return outer_radius_m(pupil)
 
 
 def lambda_over_d_mas(band: Filter, radius_m: float) -> float:

@@ -6,7 +6,7 @@ import ipywidgets
 import numpy as np
 
 from kpwidgets.prediction.observation import Observation
-from kpwidgets.pupils.pupil import PupilLike, reach_m
+from kpwidgets.pupils.pupil import PupilLike, outer_radius_m
 from kpwidgets.widgets.designer.controls import condition_rows, file_row
 from kpwidgets.widgets.designer.defaults import filter_of
 from kpwidgets.widgets.designer.panels import CurveChart, InterferogramPanel, PupilChart, UvChart
@@ -216,6 +216,6 @@ class MaskDesigner(View, DesignerState):
         if self._is_dragging:
             return
         radii = _CHART_RADII_WITH_MIRROR if self.pupil.telescope else _CHART_RADII_WITHOUT_MIRROR
-        half_width_m = max(radii * self._mirror_radius_m, reach_m(self.pupil))
+        half_width_m = max(radii * self._mirror_radius_m, outer_radius_m(self.pupil))
         self._mirror.set_half_width(half_width_m)
         self._uv.set_half_width(_UV_PER_PUPIL_WIDTH * half_width_m)

@@ -8,7 +8,7 @@ import numpy as np
 import traitlets
 from matplotlib.figure import Figure
 
-from kpwidgets.base.errors import check_choice, check_count, check_number, check_positive
+from kpwidgets.base.errors import check_choice, check_count, check_positive
 from kpwidgets.base.recipe import recipe, recipe_of
 from kpwidgets.extraction.image_set import ImageSets
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
@@ -17,6 +17,7 @@ from kpwidgets.fitting.search_range import choose_range
 from kpwidgets.io.selection import name_key
 from kpwidgets.limits.contrast import METHODS
 from kpwidgets.limits.curve import ContrastCurve
+from kpwidgets.limits.injection import check_recovery
 from kpwidgets.limits.sensitivity import Sensitivity
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import Companion
@@ -119,8 +120,7 @@ class ExplorerState(BackgroundState):
         check_choice("method", self.method, METHODS)
         check_positive("sigma", self.sigma)
         # The injection would refuse these too, but only later and in its thread.
-        check_number("false_alarm", self.false_alarm, 1e-30, 0.5)
-        check_number("completeness", self.completeness, 0.05, 0.995)
+        check_recovery(self.false_alarm, self.completeness)
         check_count("seed", self.seed, 0, 2**63)
         if self.distance_pc is not None:
             check_positive("distance_pc", self.distance_pc)

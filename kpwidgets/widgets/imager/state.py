@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from kpwidgets.base.errors import check_choice
 from kpwidgets.base.recipe import made_by, recipe_of
-from kpwidgets.imaging.maxent import Canvas, PointSource, choose_axis, image_recipe
+from kpwidgets.imaging.maxent import Canvas, PointSourceSearch, choose_axis, image_recipe
 from kpwidgets.imaging.sky_image import SkyImage
 from kpwidgets.io.results import write_image
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
@@ -49,7 +49,7 @@ class ImagerState(State):
 
     # Both are kept between changes, so that a slider repeats as little work as it can.
     _canvas: Canvas
-    _point_source: PointSource | None = None
+    _point_source: PointSourceSearch | None = None
 
     def __init__(self, data: DataLike = None, **settings: object) -> None:
         super().__init__()
@@ -89,7 +89,7 @@ class ImagerState(State):
     def _new_canvas(self, field_mas: float | None) -> Canvas:
         """Return the pixels of a field, with the data's response to them."""
         if self._point_source is None or self._point_source.data is not self.data:
-            self._point_source = PointSource(self.data)
+            self._point_source = PointSourceSearch(self.data)
         axis_mas = choose_axis(self.data, field_mas, self.n_pixels)
         return Canvas(self.data, axis_mas, self._point_source)
 

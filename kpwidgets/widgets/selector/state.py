@@ -21,7 +21,7 @@ from kpwidgets.extraction.image_set import ImageSet, ImageSets
 from kpwidgets.io.extract import extract
 from kpwidgets.io.write import write
 from kpwidgets.phases.kernel_phases import KernelPhases
-from kpwidgets.plots.calibration import HEIGHTS, METHOD_NAMES
+from kpwidgets.plots.calibration import METHOD_NAMES, Y_AXIS_LABELS
 from kpwidgets.plots.common import new_figure
 from kpwidgets.widgets.background import BackgroundState
 from kpwidgets.widgets.recipes import Script
@@ -132,7 +132,7 @@ class SelectorState(BackgroundState):
 
     def _compute(self, changed: set[str]) -> dict[str, Any]:
         method = self._checked_method()
-        check_choice("against", self.against, ("auto", *HEIGHTS))
+        check_choice("against", self.against, ("auto", *Y_AXIS_LABELS))
         check_choice("click", self.click, CLICKS)
         sets = as_sets(self.sets)  # None stands for the example
 

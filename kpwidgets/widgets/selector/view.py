@@ -11,7 +11,7 @@ from kpwidgets.calibration.check import CalibratorCheck
 from kpwidgets.extraction.image_set import ImageSets
 from kpwidgets.fitting.companions import MAX_COMPANIONS
 from kpwidgets.limits.comparison import Trial
-from kpwidgets.plots.calibration import HEIGHTS, METHOD_NAMES, star_colours, timeline
+from kpwidgets.plots.calibration import METHOD_NAMES, Y_AXIS_LABELS, star_colours, timeline
 from kpwidgets.plots.common import BLUE, GREY, PINK
 from kpwidgets.widgets.charts import legend_html
 from kpwidgets.widgets.frame_picker import FilesPanel, with_box_labels
@@ -175,7 +175,7 @@ class CalibratorSelector(View, SelectorState):
         tooltip = "What a click on a set does, besides showing it"
         click = self._setting("click", menu, "A click", tooltip, 205, options=_menu_options(CLICKS))
         tooltip = "What to plot against time, if every set has it"
-        options = _menu_options({"auto": "Automatic", **HEIGHTS})
+        options = _menu_options({"auto": "Automatic", **Y_AXIS_LABELS})
         against = self._setting("against", menu, "Y axis", tooltip, 185, options=options)
         tooltip = "By order, not by time"
         in_order = self._setting("in_order", ipywidgets.Checkbox, "Space evenly", tooltip, 130)
