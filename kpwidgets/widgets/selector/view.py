@@ -157,7 +157,7 @@ class CalibratorSelector(View, SelectorState):
         self._stars_legend = ipywidgets.HTML()
         self._verdict = ipywidgets.HTML()
         self._drop_suspects = self._button(
-            "Drop suspects", "Leave out the ringed calibrators", self.drop_suspects
+            "Drop suspects", "Leave out the circled calibrators", self.drop_suspects
         )
         self._restore_all = self._button(
             "Restore all", "Give every set its own role", lambda: self.update(roles={})
