@@ -9,6 +9,9 @@ from kpwidgets.base.result import Result, plain
 from kpwidgets.base.sky import sep_and_pa
 from kpwidgets.phases.point_sources import Companion
 
+# A mean limit is taken over this many evenly spaced separations, interpolated from the curve.
+_N_AVERAGED_SEPARATIONS = 64
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ContrastCurve(Result):
@@ -137,3 +140,9 @@ class ContrastCurve(Result):
 
     def _columns(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("sep_mas", "dmag", "dmag_low", "dmag_high")}
+
+
+def mean_limit_dmag(curve: ContrastCurve, range_mas: tuple[float, float]) -> float:
+    """Return the mean of a curve's Δmag over a range of separations."""
+    sep_mas = np.linspace(*range_mas, _N_AVERAGED_SEPARATIONS)
+    return float(np.interp(sep_mas, curve.sep_mas, curve.dmag).mean())

@@ -17,7 +17,7 @@ from kpwidgets.base.errors import (
 )
 from kpwidgets.base.recipe import recipe, recipe_of
 from kpwidgets.io.mask_table import write_mask
-from kpwidgets.limits.curve import ContrastCurve
+from kpwidgets.limits.curve import ContrastCurve, mean_limit_dmag
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.plots.common import new_figure
 from kpwidgets.prediction.budget import ErrorBudget, error_budget
@@ -39,8 +39,6 @@ from kpwidgets.widgets.recipes import Script
 from kpwidgets.widgets.state import Number
 
 _DEFAULT_PUPIL = "keck-9"
-# The limit is averaged over this many evenly spaced separations, interpolated from the curve.
-_N_AVERAGED_SEPARATIONS = 64
 # A search is for these settings, so a change to any of them ends it.
 _SEARCH_SETTINGS = {"pupil", "observation", "in_segments", "seed", "min_sep_mas", "max_sep_mas"}
 # These suit one instrument only, so a pupil for another resets them.
@@ -146,8 +144,8 @@ class DesignerState(EditingState):
         last_hole = max(pupil.n_holes - 1, 0)
         results |= {
             "range_mas": range_mas,
-            "dmag": _mean_limit_dmag(curve, range_mas),
-            "reference_dmag": _mean_limit_dmag(reference_curve, range_mas),
+            "dmag": mean_limit_dmag(curve, range_mas),
+            "reference_dmag": mean_limit_dmag(reference_curve, range_mas),
             "selected": int(np.clip(self.selected, 0, last_hole)),
             "notes": tuple(dict.fromkeys([*pupil.notes, *budget.notes, *curve.notes])),
         }
@@ -295,9 +293,3 @@ class DesignerState(EditingState):
             plots.plot_contrast_curve(self.reference_curve, curve_ax, label=label)
         curve_ax.axvspan(*self.range_mas, color="grey", alpha=0.1, lw=0)
         return figure
-
-
-def _mean_limit_dmag(curve: ContrastCurve, range_mas: tuple[float, float]) -> float:
-    """Return the mean of a curve's Δmag over a range of separations."""
-    sep_mas = np.linspace(*range_mas, _N_AVERAGED_SEPARATIONS)
-    return float(np.interp(sep_mas, curve.sep_mas, curve.dmag).mean())
