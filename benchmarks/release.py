@@ -59,7 +59,12 @@ JOBS = {
         lambda kp, paths: kp.fit_companions(kp.read(paths)),
     ),
     "Three sources on the LkCa 15 night": (_lkca15, lambda kp, data: kp.fit_companions(data, 3)),
-    "An image of that night": (_lkca15, lambda kp, data: kp.maxent(data, progress=False)),
+    # The release kept a search for each data object, so a copy is timed apart from a second call.
+    "An image of that night": (_lkca15, lambda kp, data: kp.maxent(replace(data), progress=False)),
+    "A second image of the same object": (
+        _lkca15,
+        lambda kp, data: kp.maxent(data, progress=False),
+    ),
     "A posterior": (
         lambda kp: kp.fit_companions(_fetched(kp, "amical-simulated")),
         lambda kp, fit: kp.sample(fit.data, fit, seed=0, progress=False),

@@ -19,6 +19,8 @@ WIDGETS = [
     *("MaskDesigner", "CalibratorSelector", "ContrastExplorer"),
     *("CompanionFitter", "ImageExplorer", "Workbench"),
 ]
+# numpydoc looks at every attribute of a class, and ipywidgets warns of four of its own.
+pytestmark = pytest.mark.filterwarnings(r"ignore:Widget\.\w+ is deprecated")
 MAIN_CLASSES = ["Companion", "KernelPhases", "Observation", "Pupil", "Ring", "Sampler", *WIDGETS]
 
 
