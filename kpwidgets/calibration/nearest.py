@@ -8,6 +8,7 @@ import numpy as np
 from kpwidgets.base.errors import InputError
 from kpwidgets.calibration.night import Night, SharedError, Solution
 from kpwidgets.calibration.outliers import find_outliers
+from kpwidgets.calibration.random_errors import as_correlation
 from kpwidgets.core.nearest import nearest_weights
 from kpwidgets.phases.blocks import Block
 
@@ -70,8 +71,7 @@ class Nearest:
             used = np.flatnonzero(weights).tolist()
             terms_rad2 = [weights[j] ** 2 * noise.of_mean(j) for j in used]
             factors.append(np.linalg.cholesky(np.sum(terms_rad2, axis=0)))
-        deviations = np.sqrt(np.diag(between))
-        return between / deviations / deviations[:, None], factors
+        return as_correlation(between), factors
 
 
 class Uncalibrated:

@@ -12,7 +12,7 @@ import numpy as np
 from kpwidgets.base.errors import InputError, collect_warnings
 from kpwidgets.calibration.free_weights import covariance_with_free_weights, fast_weights
 from kpwidgets.calibration.night import Night, Solution
-from kpwidgets.calibration.random_errors import SetNoise, variance_along
+from kpwidgets.calibration.random_errors import SetNoise, as_correlation, variance_along
 from kpwidgets.core.kernel import independent_kernel
 from kpwidgets.core.optimised import floor_at_median, pooled_covariance, weights_and_delta2
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
@@ -157,8 +157,7 @@ class Optimised:
 
         relative_noise = self._calibrators_rad2 / self._calibrators_rad2.mean(axis=0)
         between = (weights * relative_noise.mean(axis=1)) @ weights.T + _TINY * np.eye(len(weights))
-        deviations = np.sqrt(np.diag(between))
-        correlation = between / deviations / deviations[:, None]
+        correlation = as_correlation(between)
         return self._night.block(values_rad, self._projection, own_rad2, [(correlation, factors)])
 
 

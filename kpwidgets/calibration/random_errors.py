@@ -170,3 +170,9 @@ def share_between_sets(
 def variance_along(rows: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Return the diagonal of ``rows @ covariance @ rows.T``, without forming the rest."""
     return np.sum(rows @ covariance * rows, axis=1)
+
+
+def as_correlation(covariance: np.ndarray) -> np.ndarray:
+    """Scale a covariance so that its diagonal is 1."""
+    deviations = np.sqrt(np.diag(covariance))
+    return covariance / deviations / deviations[:, None]

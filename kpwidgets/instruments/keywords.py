@@ -4,6 +4,7 @@ import math
 import re
 from datetime import datetime, timedelta
 
+from kpwidgets.base.units import MJD_ZERO
 from kpwidgets.extraction.frames import ROLES
 from kpwidgets.instruments.facts import Cards, Facts
 from kpwidgets.instruments.presets import find_preset, named_pupil
@@ -11,8 +12,7 @@ from kpwidgets.instruments.presets import find_preset, named_pupil
 DEG_PER_HOUR = 15
 UM_PER_ANGSTROM = 1e-4
 
-# Modified Julian dates count from this day, which has this Julian date.
-_MJD_ZERO = datetime(1858, 11, 17)
+# The Julian date of the day from which modified Julian dates count.
 _JD_OF_MJD_ZERO = 2_400_000.5
 
 # How a keyword's comment may spell a unit, and the microns or milliarcseconds in that unit.
@@ -115,7 +115,7 @@ def mjd_of_date(date: str) -> float | None:
         moment = datetime.fromisoformat(date)
     except ValueError:
         return None
-    return (moment.replace(tzinfo=None) - _MJD_ZERO) / timedelta(days=1)
+    return (moment.replace(tzinfo=None) - MJD_ZERO) / timedelta(days=1)
 
 
 def _with_unit(cards: Cards, units: dict[str, float], *keywords: str) -> float | None:

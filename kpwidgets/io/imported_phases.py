@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kpwidgets.base.errors import InputError
+from kpwidgets.base.units import SECONDS_PER_DAY
 from kpwidgets.extraction.imported_phases import MAX_OBSERVABLES, ImportedPhases
 from kpwidgets.instruments.facts import Facts
 from kpwidgets.io.fits.open import HDU, named, open_fits
@@ -45,7 +46,6 @@ _NOT_USED = {
     "bandwidth_um": "bandwidth",
 }
 _NOT_USED_FOR_OIFITS = {"wavelength_um": "wavelength", "pa_deg": "sky angle"}
-_SECONDS_PER_DAY = 86400
 
 
 @dataclass(frozen=True)
@@ -291,5 +291,5 @@ def _row_mjd(table: ClosureTable, row: int) -> float:
     """Return a row's time. Where MJD holds the date alone, TIME holds the seconds since then."""
     mjd = float(table.mjd[row])
     if mjd % 1 == 0:
-        return mjd + float(table.time_s[row]) / _SECONDS_PER_DAY
+        return mjd + float(table.time_s[row]) / SECONDS_PER_DAY
     return mjd

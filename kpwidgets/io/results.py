@@ -16,6 +16,7 @@ from astropy.table import Table
 
 from kpwidgets.base.errors import InputError, PathLike, check_choice
 from kpwidgets.base.result import Result, printable
+from kpwidgets.base.units import MAS_PER_DEG
 from kpwidgets.fitting.posterior import Posterior
 from kpwidgets.imaging.sky_image import SkyImage
 from kpwidgets.io.files import as_paths, writing
@@ -33,7 +34,6 @@ CHAIN_FORMAT = "kpwidgets chain"
 CHAIN_VERSION = 1
 IMAGE_FORMAT = "kpwidgets image"
 IMAGE_VERSION = 1
-_MAS_PER_DEG = 3.6e6
 
 
 def to_table(result: Result) -> Table:
@@ -248,5 +248,5 @@ def _add_wcs(header: fits.Header, image: SkyImage) -> None:
         header[f"CUNIT{axis}"] = "deg"
         header[f"CRPIX{axis}"] = (len(image.axis_mas) + 1) / 2, "the star"
         header[f"CRVAL{axis}"] = 0.0, "coordinates are offsets from the star"
-        header[f"CDELT{axis}"] = sign * image.pixel_mas / _MAS_PER_DEG
+        header[f"CDELT{axis}"] = sign * image.pixel_mas / MAS_PER_DEG
     header["RADESYS"] = "ICRS"

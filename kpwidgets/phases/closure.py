@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
+from kpwidgets.base.units import SECONDS_PER_DAY
 from kpwidgets.phases.blocks import block_diagonal, consecutive_slices
 
-SECONDS_PER_DAY = 86400
 # Rows whose times differ by no more than 0.01 s are simultaneous. It is a rule of thumb.
 _SAME_TIME_DAYS = 0.01 / SECONDS_PER_DAY
 # A date or time larger than this is a placeholder, and counts as zero.

@@ -12,6 +12,7 @@ from kpwidgets.base.errors import InputError, Seed, check_array, check_count, ch
 from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.recipe import call_recipe, fixed_seed, made_by, recipe
 from kpwidgets.base.sky import offsets_mas, to_sky_matrix
+from kpwidgets.base.units import SECONDS_PER_DAY
 from kpwidgets.extraction.frames import Frames
 from kpwidgets.phases.point_sources import Companion, CompanionsLike, as_companions
 from kpwidgets.prediction.aberrations import AberrationsLike, as_aberrations
@@ -26,7 +27,6 @@ MAX_PIXELS_IN_NIGHT = 100_000_000
 _J2000_MJD = 51544.5
 _SIDEREAL_DEG_AT_J2000 = 280.46061837  # Greenwich mean sidereal time
 _SIDEREAL_DEG_PER_DAY = 360.98564736629
-_SECONDS_PER_DAY = 86400
 _SLOT_OVER_SET = 2.1  # slewing and closing the loop take about as long as the frames
 _SIMULATOR_OPTIONS = (
     "aberrations",
@@ -307,14 +307,14 @@ def simulate_night(
     slot_s = _slot_s(duration_hours, n_sets, set_s)
     past_middle_deg = hour_angle_deg(mjd, longitude_deg, ra_deg + 15 * hour_angle_hours)
     middle_mjd = mjd - past_middle_deg / _SIDEREAL_DEG_PER_DAY
-    start_mjd = middle_mjd - n_sets * slot_s / 2 / _SECONDS_PER_DAY
+    start_mjd = middle_mjd - n_sets * slot_s / 2 / SECONDS_PER_DAY
 
     # Plan every set first, so that an impossible night is refused before the long work.
     plans = []
     for index, number in enumerate(_schedule(n_target_sets, n_calibrator_sets, len(stars) - 1)):
         star = stars[number]
         middle_s = (index + 0.5) * slot_s
-        set_mjd = start_mjd + middle_s / _SECONDS_PER_DAY
+        set_mjd = start_mjd + middle_s / SECONDS_PER_DAY
         if observation.altitude_m is None:  # in space
             zenith_deg = parallactic_deg = 0.0
         else:

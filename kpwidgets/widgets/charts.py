@@ -20,6 +20,7 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # it warns as it is imported
     import bqplot
 
+TRANSPARENT = "#00000000"
 _MARGIN_PX = {"left": 58, "right": 14, "top": 10, "bottom": 42}
 
 

@@ -15,9 +15,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from kpwidgets.base.errors import InputError
+from kpwidgets.base.units import MAS_PER_DEG
 from kpwidgets.instruments.headers import Cards, Facts
-
-MAS_PER_DEG = 3.6e6
 
 _LATITUDE_OF = {"RA": "DEC", "GLON": "GLAT", "ELON": "ELAT"}
 _ZENITHAL_PROJECTIONS = ("TAN", "TPV", "SIN", "ARC", "STG", "ZEA", "ZPN", "AZP")

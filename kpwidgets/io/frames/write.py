@@ -10,11 +10,11 @@ from astropy.io import fits
 
 from kpwidgets.base.errors import InputError, PathLike
 from kpwidgets.base.result import plain
+from kpwidgets.base.units import MAS_PER_DEG
 from kpwidgets.extraction.frames import Frames
 from kpwidgets.io.files import FileError, as_paths, check_writable, writing
 from kpwidgets.io.fits.cards import add_card, add_notes
 from kpwidgets.io.fits.tables import binary_table
-from kpwidgets.io.frames.wcs import MAS_PER_DEG
 from kpwidgets.pupils.pupil import Pupil
 
 FORMAT = "kpwidgets frames"

@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
+from kpwidgets.base.units import SECONDS_PER_DAY
 from kpwidgets.io.oifits.stations import Stations, find_stations
 from kpwidgets.phases.blocks import Snapshot
-from kpwidgets.phases.closure import SECONDS_PER_DAY
 from kpwidgets.phases.kernel_phases import KernelPhases
 
 # Readers tell exposures apart by their times, so we set those of one time 0.1 s apart.

@@ -1,18 +1,18 @@
 """Build each kind of table of OIFITS 2. What the standard demands and we lack is 0 or NaN."""
 
-from datetime import datetime, timedelta
+from datetime import timedelta
 
 import numpy as np
 from astropy.io import fits
 from numpy.typing import ArrayLike
 
+from kpwidgets.base.units import MJD_ZERO
 from kpwidgets.io.fits.tables import table_column
 from kpwidgets.io.oifits.exposures import Exposure
 from kpwidgets.io.oifits.read_tables import WINDOW_KEYWORDS
 
 UNKNOWN = "UNKNOWN"
 _CORRNAME = "CLOSURE_PHASES"
-_MJD_ZERO = datetime(1858, 11, 17)
 # We write no later date than this, in the year 4596, so that a wild MJD cannot overflow.
 _LATEST_MJD = 1e6
 
@@ -23,7 +23,7 @@ _Cards = dict[str, str | float]
 def iso_date(mjd: float) -> str:
     """Return the day of a modified Julian date, such as "2023-02-25"."""
     days = min(max(mjd, 0), _LATEST_MJD)
-    return (_MJD_ZERO + timedelta(days=days)).date().isoformat()
+    return (MJD_ZERO + timedelta(days=days)).date().isoformat()
 
 
 def oi_target(name: str) -> fits.BinTableHDU:

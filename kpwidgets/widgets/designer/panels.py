@@ -12,14 +12,13 @@ from kpwidgets.plots.pupils import FAULT, mirror_lines_m, strengths
 from kpwidgets.pupils.fourier import interferogram
 from kpwidgets.pupils.pupil import Pupil, pairs_of
 from kpwidgets.pupils.telescope import Filter
-from kpwidgets.widgets.charts import Chart, legend_html, png_of, set_points, set_range
+from kpwidgets.widgets.charts import TRANSPARENT, Chart, legend_html, png_of, set_points, set_range
 from kpwidgets.widgets.designer.defaults import lambda_over_d_mas
 from kpwidgets.widgets.view import muted
 
 _MARGIN_PX: dict[str, Any] = {"left": 44, "right": 6, "top": 4, "bottom": 38}
 _SMALLEST_HANDLE_PX = 15  # so that a small hole can still be picked up
 _LARGE_LABEL_AREA_PX2 = 400  # a hole of more than this area has room for a larger number
-_TRANSPARENT = "#00000000"
 _NOTHING_DRAWN = object()  # unlike None, this differs from the telescope of every pupil
 
 # The interferogram's size, and how many of its pixels span λ/D.
@@ -65,11 +64,11 @@ class PupilChart(_Plane):
         self.figure.add_class("kp-pupil")
         filled = {"fill": "inside", "close_path": True, "stroke_width": 1, "visible": False}
         self._glass = self.add("Lines", colors=["#8c8c8c80"], **filled)
-        self._shadows = self.add("Lines", colors=[_TRANSPARENT], **filled)
+        self._shadows = self.add("Lines", colors=[TRANSPARENT], **filled)
         self._samples = self.add("Scatter", colors=[BLUE], stroke_width=0)
-        self._holes = self.add("Lines", colors=[_TRANSPARENT], **filled)
+        self._holes = self.add("Lines", colors=[TRANSPARENT], **filled)
         self._numbers = self.add("Label", colors=["white"], align="middle", font_weight="normal")
-        self.handles = self.add_handles(moved, colors=[_TRANSPARENT], stroke=_TRANSPARENT)
+        self.handles = self.add_handles(moved, colors=[TRANSPARENT], stroke=TRANSPARENT)
         self._drawn_telescope: object = _NOTHING_DRAWN
 
     def show(self, pupil: Pupil, selected: int) -> None:

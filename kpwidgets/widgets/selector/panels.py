@@ -14,9 +14,15 @@ from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.plots.calibration import METHOD_COLOURS
 from kpwidgets.plots.common import BLUE, GREY, ORANGE, PINK
 from kpwidgets.plots.pupils import FAULT
-from kpwidgets.widgets.charts import Chart, bqplot, evenly_thinned, set_points, set_range
+from kpwidgets.widgets.charts import (
+    TRANSPARENT,
+    Chart,
+    bqplot,
+    evenly_thinned,
+    set_points,
+    set_range,
+)
 
-_TRANSPARENT = "#00000000"
 _MAX_POINTS = 240  # in one mark, so that the browser redraws it at once
 _MAX_DECADES = 7  # the axis of variances ignores any that is further than this below the top
 
@@ -68,7 +74,7 @@ class TimelineChart(Chart):
         }
         self.suspects = self.add("Scatter", colors=[FAULT], **outline)
         # Invisible dots on top take the clicks, so that a set keeps its index whatever its role.
-        self.buttons = self.add("Scatter", colors=[_TRANSPARENT], stroke=_TRANSPARENT)
+        self.buttons = self.add("Scatter", colors=[TRANSPARENT], stroke=TRANSPARENT)
         self.buttons.on_element_click(lambda _, event: clicked(int(event["data"]["index"])))
         self._positions = np.empty((2, 0))
 
