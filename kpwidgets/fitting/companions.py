@@ -139,14 +139,19 @@ class CompanionFit(Result):
         sources = "; ".join(map(describe, self.companions)) or "a single star"
         return f"{self.data.label}: {sources}. {self.verdict()}"
 
-    def verdict(self) -> str:
-        """Return the goodness of fit and the significance, in words.
+    @property
+    def detected(self) -> bool:
+        """Whether a companion is claimed: the false alarm is under 0.0027, and no check objects."""
+        return is_detection(self.false_alarm)
 
-        Returns
-        -------
-        str
-            The reduced χ², the false-alarm probability and the range searched.
-        """
+    @property
+    def verdict(self) -> fit_notes.FitVerdict:
+        """One sentence on why a companion is claimed, or is not."""
+        answer = "Detected" if self.detected else "Not detected"
+        return fit_notes.FitVerdict(f"{answer}, at {self.sigma:.1f}σ.", self._statistics())
+
+    def _statistics(self) -> str:
+        """Return the reduced χ², the false-alarm probability and the range, in words."""
         false_alarm = f"{self.false_alarm:.2g}" if self.false_alarm > 1e-300 else "under 1e-300"
         return (
             f"Reduced χ² {self.chi2_reduced:.2f} for "
@@ -168,6 +173,8 @@ class CompanionFit(Result):
                 "target": self.data.target,
                 "simulated": self.data.simulated,
                 "companions": [{**asdict(c), "flux_ratio": c.flux_ratio} for c in self.companions],
+                "detected": self.detected,
+                "verdict": str(self.verdict),
                 **{name: getattr(self, name) for name in names.split()},
                 "evidence": [asdict(step) for step in self.evidence],
                 "rivals": [asdict(minimum) for minimum in self.rivals],

@@ -11,6 +11,25 @@ from kpwidgets.phases.point_sources import Companion
 _POOR_CHI2_REDUCED = 3.0
 
 
+class FitVerdict(str):
+    """A fit's verdict, which is ordinary text. Calling it gives the fit's statistics in words.
+
+    `CompanionFit.verdict` was released as a method that gave those, and must stay callable.
+    """
+
+    _statistics: str
+
+    def __new__(cls, sentence: str, statistics: str = "") -> "FitVerdict":
+        """Make the text, and keep the statistics beside it."""
+        verdict = super().__new__(cls, sentence)
+        verdict._statistics = statistics
+        return verdict
+
+    def __call__(self) -> str:
+        """Return the reduced χ², the false-alarm probability and the range searched."""
+        return self._statistics
+
+
 def poor_fit_notes(chi2_reduced: float) -> list[str]:
     """Return a note if the model fits far worse than the errors allow."""
     if chi2_reduced > _POOR_CHI2_REDUCED:
