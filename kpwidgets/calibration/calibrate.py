@@ -55,8 +55,9 @@ def calibrate(
         From `extract`.
     method : {"poise", "optimised", "nearest", "none"}, default "poise"
         POISE (section 4.3) leaves out the combinations of kernel phases that vary between the
-        calibrator sets. "optimised" (4.2) subtracts the weighted sum of calibrators that fits best.
-        "nearest" (4.1) subtracts the mean of the nearest ones. "none" subtracts nothing.
+        calibrator sets. "optimised" (4.2) lets each fit choose the weighted sum of calibrators
+        that suits its model best. "nearest" (4.1) subtracts the mean of the nearest ones. "none"
+        subtracts nothing.
     beta : float, default 1.0
         POISE rejects a mode whose systematic variance exceeds `beta` times its random one.
     roles : dict, optional
@@ -65,11 +66,12 @@ def calibrate(
         Whether POISE subtracts the calibrators' mean, as the author's program does. False
         diagonalises X·Xᵀ and subtracts nothing, as the paper's text has it.
     paper_errors : bool, default False
-        Whether POISE gives the paper's own errors: the variance of each target set's frames plus
-        δ², with all sets independent. They serve to reproduce the paper, and can overstate a
-        companion's significance. The values are the same either way.
+        Whether to give the paper's own errors, which serve to reproduce it and can overstate a
+        companion's significance. POISE's are the variance of each target set's frames plus δ².
+        "optimised" subtracts the fitted weights and takes them as exact.
     companions : int, default 1
-        How many companions the blind fit of "optimised" seeks. 0 gives the paper's null model.
+        How many companions the blind fit of "optimised" seeks, to report its weights. 0 gives the
+        paper's null model: the weights are fitted to a single star, and are taken as exact.
     max_sep_mas : float, optional
         How far out that fit, and the check of the calibrators, search.
     n_nearest : int, default 3
@@ -159,10 +161,10 @@ class Settings:
             check_positive("max_sep_mas", self.max_sep_mas)
         check_count("n_nearest", self.n_nearest, 1, _MOST_NEAREST)
         check_choice("nearest_by", self.nearest_by, ("time", "sky"))
-        if self.paper_errors and self.method != "poise":
+        if self.paper_errors and self.method not in ("poise", "optimised"):
             raise InputError(
-                f"paper_errors applies to POISE, and the method is {self.method!r}. Leave it out, "
-                'or use method="poise".'
+                "paper_errors applies to POISE and optimised weighting, and the method is "
+                f"{self.method!r}. Leave it out."
             )
 
     def changed_from_default(self) -> dict[str, Any]:
@@ -186,7 +188,7 @@ class Settings:
         if self.method == "nearest":
             return Nearest(night, self.n_nearest, self.nearest_by)
         if self.method == "optimised":
-            return Optimised(night, self.companions, self.max_sep_mas)
+            return Optimised(night, self.companions, self.max_sep_mas, self.paper_errors)
         if self.paper_errors:
             return Poise(night, self.beta, self.centred)
         return CrossValidatedPoise(night, self.beta, self.centred)

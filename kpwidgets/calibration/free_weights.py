@@ -16,18 +16,18 @@ from kpwidgets.core.optimised import best_weights
 _ROUNDING_FLOOR = 1e-13
 
 
-def covariance_with_free_weights(
+def covariance_of_free_weights(
     target_rad2: np.ndarray, calibrators_rad: np.ndarray, calibrators_rad2: np.ndarray
 ) -> np.ndarray:
-    """Return each target set's covariance if its weights are drawn from their prior.
+    """Return what weights that are drawn from their prior add to each target set's covariance.
 
-    With it, χ² is −2 times the highest `core.log_likelihood` that any weights give.
+    Add the set's own variances, and χ² is −2 times the highest `core.log_likelihood` that any
+    weights give.
     """
     penalty = _penalty(target_rad2, calibrators_rad2)
     of_weights_rad2 = (calibrators_rad.T / penalty[:, None]) @ calibrators_rad
     floor_rad2 = _ROUNDING_FLOOR * np.trace(of_weights_rad2, axis1=1, axis2=2)
-    variances_rad2 = target_rad2 + floor_rad2[:, None]
-    return of_weights_rad2 + variances_rad2[..., None] * np.eye(target_rad2.shape[1])
+    return of_weights_rad2 + floor_rad2[:, None, None] * np.eye(target_rad2.shape[1])
 
 
 def fast_weights(
@@ -41,7 +41,8 @@ def fast_weights(
     if n_calibrators <= n_kernel:
         return best_weights(target_rad, target_rad2, calibrators_rad, calibrators_rad2)
     # By the matrix inversion lemma, solve a system of kernel phases in place of one of calibrators.
-    covariance_rad2 = covariance_with_free_weights(target_rad2, calibrators_rad, calibrators_rad2)
+    covariance_rad2 = covariance_of_free_weights(target_rad2, calibrators_rad, calibrators_rad2)
+    covariance_rad2 += target_rad2[..., None] * np.eye(n_kernel)
     weighted_target = np.linalg.solve(covariance_rad2, target_rad[..., None])[..., 0]
     return weighted_target @ calibrators_rad.T / _penalty(target_rad2, calibrators_rad2)
 

@@ -151,6 +151,16 @@ class Night:
         """Subtract from observables a calibration that is given like `calibrator_offsets_rad`."""
         return means_rad - self.reference_rad - offsets_rad @ self.first.projection
 
+    def error_of_mean_rad2(self, weights: np.ndarray) -> np.ndarray:
+        """Return the covariance of the random error in a weighted sum of the calibrator sets."""
+        noise = self.calibrator_noise
+        return weights**2 @ noise.mean_scales * noise.shape
+
+    def common_error(self, factor_rad: np.ndarray) -> SharedError:
+        """Return an error that is the same in all target sets, from its covariance's square root."""
+        n_targets = len(self.targets)
+        return np.ones((n_targets, n_targets)), [factor_rad] * n_targets
+
     def block(
         self,
         values_rad: np.ndarray,

@@ -1,18 +1,25 @@
 """Optimised calibrator weighting (section 4.2, `core.optimised`), applied to a night.
 
+The paper fits the weights, and then takes them as exact. Weights that were fitted round a peak of
+noise make a detection of it. So the data that we return leaves them free (`free_weights.py`): only
+the calibrators' mean is subtracted, and all that other weights could absorb is in the covariance.
+Any later fit then chooses its own weights, and pays for them.
+
 The paper alternates between fitting the weights and fitting the model, which can take hundreds of
-rounds. We fit the model with the weights left free (`free_weights.py`), which gives the result that
-the alternation converges to. Only Δ² is then iterated.
+rounds. A fit with free weights gives at once the model that the alternation converges to. The
+weights that we report are the paper's for that model.
 """
 
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from kpwidgets.base.errors import InputError, collect_warnings
-from kpwidgets.calibration.free_weights import covariance_with_free_weights, fast_weights
+from kpwidgets.calibration.free_weights import covariance_of_free_weights, fast_weights
 from kpwidgets.calibration.night import Night, Solution
 from kpwidgets.calibration.random_errors import SetNoise, as_correlation, variance_along
+from kpwidgets.calibration.systematic_errors import systematic_error
 from kpwidgets.core.kernel import independent_kernel
 from kpwidgets.core.optimised import floor_at_median, pooled_covariance, weights_and_delta2
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
@@ -22,12 +29,6 @@ from kpwidgets.phases.blocks import Block
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import PARAMETERS, Companion, as_parameters
 
-# The model is subtracted only if its false alarm is under this. Weights that are fitted round a
-# peak of noise would make a detection of it.
-_MOST_FALSE_ALARM = 0.05
-# Δ² has converged when it changes by this fraction of the smallest variance.
-_DELTA2_TOLERANCE = 0.01
-_MOST_ROUNDS = 12
 # With fewer frames than these, the modes that the frames miss would seem to have no error.
 _MIN_FRAMES_PER_KERNEL_PHASE = 2
 _MIN_FRAMES_IN_SET = 4
@@ -36,6 +37,11 @@ _TINY = 1e-300  # keeps 0/0 away where all of a set's weights are 0
 _NO_MODEL_NOTE = (
     "The weights were fitted to a single star, so they take away part of any companion's signal. "
     "signal_survival measures how much."
+)
+_EXACT_WEIGHTS_NOTE = (
+    "The weights were fitted with a companion subtracted and are then taken as exact, as in the "
+    "paper, so a fit overstates its significance and its precision. To claim a companion, leave "
+    "out paper_errors."
 )
 
 
@@ -50,9 +56,14 @@ class Optimised:
         How many companions the blind fit seeks. 0 fits the weights to a single star.
     max_sep_mas : float or None
         How far out it seeks them.
+    paper_errors : bool
+        Whether to subtract the fitted weights and take them as exact, as 0 companions do too.
     """
 
-    def __init__(self, night: Night, n_companions: int, max_sep_mas: float | None) -> None:
+    def __init__(
+        self, night: Night, n_companions: int, max_sep_mas: float | None, paper_errors: bool
+    ) -> None:
+        self._has_exact_weights = paper_errors or not n_companions
         self._night = night
         self._n_companions = n_companions
         self._max_sep_mas = max_sep_mas
@@ -69,31 +80,30 @@ class Optimised:
 
     def solve(self, means_rad: np.ndarray) -> Solution:
         """Calibrate the target sets' means."""
+        night = self._night
+        less_mean_rad = night.subtract(means_rad, night.calibrator_offsets_rad.mean(axis=0))
         weights, delta2_rad2 = self._weights_and_delta2(means_rad)
         model: tuple[Companion, ...] = ()
         about = {}
-        note = _NO_MODEL_NOTE
         if self._n_companions:
-            fit = self._blind_fit(self._data_with_free_weights(means_rad, delta2_rad2))
+            free_block = self._block_with_free_weights(less_mean_rad)
+            fit = self._blind_fit(KernelPhases((free_block,)))
             about["false_alarm"] = fit.false_alarm
-            if fit.companions and fit.false_alarm <= _MOST_FALSE_ALARM:
-                model, weights, delta2_rad2 = self._refit(means_rad, fit, delta2_rad2)
-                note = (
-                    "The weights were fitted with a companion subtracted and are then taken as "
-                    "exact, as in the paper, so a fit overstates its significance and its "
-                    f"precision. With the weights free its false alarm is {fit.false_alarm:.2g}."
-                )
+            if fit.detected:
+                model = fit.companions
+                signal_rad = np.array(list(fit.data._observables(model)))
+                weights, delta2_rad2 = self._weights_and_delta2(means_rad - signal_rad)
 
         subtracted = [{name: getattr(each, name) for name in PARAMETERS} for each in model]
-        delta_deg = np.sqrt(delta2_rad2) * self._night.deg_per_unit
+        delta_deg = np.sqrt(delta2_rad2) * night.deg_per_unit
+        about |= {"weights": weights, "delta_deg": delta_deg, "subtracted": subtracted}
+        if not self._has_exact_weights:
+            return Solution(less_mean_rad, self._projection, partial(replace, free_block), about)
+
         values_rad = means_rad - weights @ self._calibrators_rad @ self._projection
-        return Solution(
-            values_rad,
-            self._projection,
-            partial(self._block, values_rad, weights, delta2_rad2),
-            about | {"weights": weights, "delta_deg": delta_deg, "subtracted": subtracted},
-            (note,),
-        )
+        block = partial(self._block_with_exact_weights, values_rad, weights, delta2_rad2)
+        note = _EXACT_WEIGHTS_NOTE if model else _NO_MODEL_NOTE
+        return Solution(values_rad, self._projection, block, about, (note,))
 
     def _kernel_phases_rad(self, observables_rad: np.ndarray) -> np.ndarray:
         """Return the paper's x = P₂·φ, with closure phases unwrapped about the calibrators'."""
@@ -111,13 +121,29 @@ class Optimised:
             find_weights=fast_weights,
         )
 
-    def _data_with_free_weights(self, means_rad: np.ndarray, delta2_rad2: float) -> KernelPhases:
-        """Return data whose χ² for any model is what is left once the weights adapt to it."""
-        covariances_rad2 = covariance_with_free_weights(
-            self._target_rad2 + delta2_rad2, self._calibrators_rad, self._calibrators_rad2
+    @cached_property
+    def _errors_with_free_weights(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each set's own covariance, and that of the calibrators' mean. The target has no say."""
+        night = self._night
+        n_calibrators = len(night.calibrators)
+        # The weights stand for the drifts that the calibrators show. This is the paper's Δ².
+        unforeseen_rad2 = systematic_error(night).unforeseen_rad2
+        of_weights_rad2 = covariance_of_free_weights(
+            self._target_rad2, self._calibrators_rad, self._calibrators_rad2
         )
-        block = self._night.block(means_rad, self._projection, list(covariances_rad2))
-        return KernelPhases((block,))
+        own_rad2 = [
+            self._modes @ (night.target_noise.of_mean(index) + unforeseen_rad2) @ self._modes.T + more
+            for index, more in enumerate(of_weights_rad2)
+        ]
+        random_rad2 = night.error_of_mean_rad2(np.full(n_calibrators, 1 / n_calibrators))
+        of_mean_rad2 = random_rad2 + unforeseen_rad2 / n_calibrators
+        return own_rad2, self._modes @ of_mean_rad2 @ self._modes.T
+
+    def _block_with_free_weights(self, values_rad: np.ndarray) -> Block:
+        """Return data whose χ² for any model is what is left once the weights adapt to it."""
+        own_rad2, of_mean_rad2 = self._errors_with_free_weights
+        common = self._night.common_error(np.linalg.cholesky(of_mean_rad2))
+        return self._night.block(values_rad, self._projection, own_rad2, [common])
 
     def _blind_fit(self, data: KernelPhases) -> CompanionFit:
         try:
@@ -126,26 +152,9 @@ class Optimised:
         except InputError as error:
             raise InputError(f"The optimised calibration's own fit failed. {error}") from None
 
-    def _refit(
-        self, means_rad: np.ndarray, fit: CompanionFit, delta2_rad2: float
-    ) -> tuple[tuple[Companion, ...], np.ndarray, float]:
-        """Return the model, the weights and Δ², once Δ² no longer holds the model's own signal."""
-        data = fit.data
-        model = fit.companions
-        search_range = choose_range(data, None, self._max_sep_mas)
-        for _ in range(_MOST_ROUNDS):
-            signal_rad = np.array(list(data._observables(model)))
-            previous_rad2 = delta2_rad2
-            weights, delta2_rad2 = self._weights_and_delta2(means_rad - signal_rad)
-            smallest_rad2 = delta2_rad2 + self._target_rad2.min()
-            if abs(delta2_rad2 - previous_rad2) <= _DELTA2_TOLERANCE * smallest_rad2:
-                break
-            data = self._data_with_free_weights(means_rad, delta2_rad2)
-            models, _ = refine(data._white, as_parameters(model)[None], search_range)
-            model = tuple(Companion(*source) for source in models[0].tolist())
-        return model, weights, delta2_rad2
-
-    def _block(self, values_rad: np.ndarray, weights: np.ndarray, delta2_rad2: float) -> Block:
+    def _block_with_exact_weights(
+        self, values_rad: np.ndarray, weights: np.ndarray, delta2_rad2: float
+    ) -> Block:
         """Give each set the errors of `core.calibrated_variance`, and correlate the sets.
 
         Target sets that use the same calibrators share their noise, which the paper leaves out.

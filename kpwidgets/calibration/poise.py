@@ -25,7 +25,6 @@ from kpwidgets.phases.blocks import Block
 from kpwidgets.phases.frame_noise import SMALLEST_VARIANCE_RAD2
 
 MIN_CALIBRATOR_SETS = 3  # as the paper says
-INDEPENDENT_SETS = "independent from set to set"
 
 # This fraction of the noise is added before diagonalising. It sorts the modes that no frame
 # reaches, and changes no other.
@@ -73,14 +72,14 @@ class Modes:
         return ~is_rejected(self.delta2_rad2, self.within_rad2, beta)
 
 
-def find_modes(night: Night, members: np.ndarray, centred: bool = True) -> Modes:
-    """Diagonalise the covariance of all the frames of the calibrator sets numbered in `members`."""
+def find_modes(night: Night, centred: bool) -> Modes:
+    """Diagonalise the covariance of all the frames of the calibrator sets."""
     noise = night.calibrator_noise
-    counts = night.calibrator_frame_counts[members]
-    offsets_rad = night.calibrator_offsets_rad[members]
+    counts = night.calibrator_frame_counts
+    offsets_rad = night.calibrator_offsets_rad
     mean_offset_rad = counts @ offsets_rad / counts.sum()
 
-    scatter_rad = np.concatenate([night.calibrators[j].scatter_rad for j in members])
+    scatter_rad = np.concatenate([each.scatter_rad for each in night.calibrators])
     origin_rad = mean_offset_rad if centred else -night.reference_kernel_rad
     frames_rad = scatter_rad + np.repeat(offsets_rad - origin_rad, counts, axis=0)
     covariance_rad2 = calibrator_covariance(frames_rad, ddof=1 if centred else 0)
@@ -91,8 +90,8 @@ def find_modes(night: Night, members: np.ndarray, centred: bool = True) -> Modes
     # The sum of the sets' sample variances. A set of one frame has none, and gives its noise.
     frame_weights = np.repeat(1 / np.maximum(counts - 1, 1), counts)
     of_frames_rad2 = frame_weights @ (scatter_rad @ rows.T) ** 2
-    of_single_frames_rad2 = noise_shape * noise.scales[members][counts == 1].sum()
-    within_rad2 = (of_frames_rad2 + of_single_frames_rad2) / len(members)
+    of_single_frames_rad2 = noise_shape * noise.scales[counts == 1].sum()
+    within_rad2 = (of_frames_rad2 + of_single_frames_rad2) / len(counts)
 
     delta2_rad2 = systematic_variance(total_rad2, within_rad2)
     rounding_rad2 = _ROUNDING_OF_OWN * (total_rad2 + noise_shape * noise.scales.min())
@@ -117,7 +116,7 @@ class Poise:
     def __init__(self, night: Night, beta: float, centred: bool) -> None:
         self._night = night
         self._centred = centred
-        self._modes = find_modes(night, np.arange(len(night.calibrators)), centred)
+        self._modes = find_modes(night, centred)
         self._kept = self._modes.kept(beta)
         if not self._kept.any():
             raise InputError(self._all_rejected_message(beta))
@@ -177,9 +176,10 @@ class Poise:
             "random_variance_deg2": random_rad2 * to_deg2,
             "systematic_variance_deg2": modes.delta2_rad2 * to_deg2,
             "unforeseen_variance_deg2": np.zeros(len(modes.rows)),
-            "systematic_share_used": 1.0,
             "rejected": ~self._kept,
-            "persistence": INDEPENDENT_SETS,
+            # These two describe the stated errors, and are kept for programs that read them.
+            "systematic_share_used": 1.0,
+            "persistence": "independent from set to set",
         }
 
     def _all_rejected_message(self, beta: float) -> str:

@@ -12,7 +12,10 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.extraction.image_set import ImageSet
+from kpwidgets.phases.blocks import Block
 from kpwidgets.phases.frame_noise import SMALLEST_VARIANCE_RAD2, best_mixture, helmert_contrasts
+from kpwidgets.phases.noise.patterns import is_full_pupil
+from kpwidgets.phases.whitening import Whitened
 
 # With this many kernel phases the covariances are slow to compute, so fewer sets are sampled.
 MANY_KERNEL_PHASES = 300
@@ -80,6 +83,7 @@ def set_noise(sets: Sequence[ImageSet]) -> SetNoise:
             for j in with_scatter
         ]
         shape, left_out_chi2 = best_mixture(np.concatenate(differences), prior)
+        shape = _match_rings_to_frames(sets[0], shape, np.concatenate(differences), left_out_chi2)
         ends = np.cumsum([len(rows) for rows in differences])
         chi2_of_set = [part.mean() for part in np.split(left_out_chi2, ends[:-1])]
         scales[with_scatter] = variances_rad2[with_scatter] * chi2_of_set
@@ -97,6 +101,31 @@ def set_noise(sets: Sequence[ImageSet]) -> SetNoise:
                 )
             scales[index] = max(np.vdot(inverse, stated_rad2) / n_kernel, SMALLEST_VARIANCE_RAD2)
     return SetNoise(sets, shape, scales)
+
+
+def _match_rings_to_frames(
+    image_set: ImageSet, shape: np.ndarray, rows: np.ndarray, left_out_chi2: np.ndarray
+) -> np.ndarray:
+    """Raise a full pupil's covariance to the scatter of the fitted flux from frame to frame.
+
+    The mixture predicts the hundreds of kernel phases well on average. The few that look like a
+    close companion are far noisier. So we fit each ring of the map to each frame, with the
+    covariance that the other frames give, and scale up the rings that scatter too much.
+
+    `rows` and `left_out_chi2` are what `best_mixture` took and gave.
+    """
+    snapshot = image_set.snapshot(np.zeros(len(image_set.operator)), image_set.projection, shape)
+    if not is_full_pupil(snapshot):
+        return shape
+    rings = Whitened([Block((snapshot,))]).components
+    factor = np.linalg.cholesky(shape)
+    whitened = np.linalg.solve(factor, rows.T)
+    # Leaving a row out of the covariance magnifies any flux fitted to it as much as its χ².
+    left_out = whitened * left_out_chi2 / np.mean(whitened**2, axis=0)
+    variances = np.maximum(rings.split(left_out).mean(axis=1) / rings.sizes, 1)
+    variances[-1] = 1  # the rest holds the row's own direction, for which that does not hold
+    raised = rings.divide(factor.T, 1 / np.sqrt(variances))
+    return raised.T @ raised
 
 
 def _mean_variance_rad2(image_set: ImageSet) -> float:

@@ -1,6 +1,7 @@
 """`fit_companions`, the blind fit of point sources, and its result."""
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -12,11 +13,13 @@ from kpwidgets.base.result import Result, plain, with_error
 from kpwidgets.fitting import fit_notes
 from kpwidgets.fitting.detection_map import DetectionMap, scan
 from kpwidgets.fitting.false_alarm import gaussian_sigma, is_detection
-from kpwidgets.fitting.joint_search import add_sources, overall_log_false_alarm
+from kpwidgets.fitting.joint_search import SearchStep, add_sources, overall_log_false_alarm
 from kpwidgets.fitting.least_squares import covariance_and_errors
 from kpwidgets.fitting.search import COMPARABLE_DELTA_CHI2, Minima, innermost_alias
 from kpwidgets.fitting.search_range import SearchRange, choose_range
+from kpwidgets.fitting.errors.scaling import Residuals, ScaledErrors
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
+from kpwidgets.fitting.errors.map_scatter import scale_from_map
 from kpwidgets.phases.point_sources import (
     Companion,
     CompanionsLike,
@@ -100,6 +103,8 @@ class CompanionFit(Result):
         The range of separations that was searched.
     notes : tuple of str
         The warnings that the fit gave.
+    is_local : bool
+        Whether the fit only descended from a start, and did not search.
     """
 
     data: KernelPhases
@@ -116,6 +121,9 @@ class CompanionFit(Result):
     min_sep_mas: float
     max_sep_mas: float
     notes: tuple[str, ...]
+    is_local: bool = False
+    # The relative variance of each component, which `covariance` includes beside `error_scale`.
+    _variances: np.ndarray | None = None
     _recipe: Recipe | None = dataclasses.field(default=None, init=False)
 
     @property
@@ -263,45 +271,59 @@ def _fit(
 ) -> CompanionFit:
     """Return the fit for arguments that have been checked. It has no notes yet."""
     white = check_data(data)
-    star = Scene(white)
-    first_scan = scan(star, field)
-    steps = list(add_sources(star, field, first_scan, n, start))
-
-    minima = Minima(np.empty((1, 0, 3)), np.array([star.chi2]))  # the star alone, if n is 0
-    evidence = []
-    for count, step in enumerate(steps, start=1):
-        minima = step.minima
-        false_alarm = float(np.exp(step.log_false_alarm))
-        sigma = gaussian_sigma(step.log_false_alarm)
-        evidence.append(Evidence(count, float(minima.chi2[0]), step.delta_chi2, false_alarm, sigma))
-    log_false_alarm = overall_log_false_alarm(steps)
+    steps = list(add_sources(white, field, n, start))
+    if steps:
+        last = steps[-1]
+    else:
+        star = Scene(white)
+        alone = Minima(np.empty((1, 0, 3)), np.array([star.chi2]))
+        last = SearchStep(white, scan(star, field), alone, log_false_alarm=0.0)
 
     degrees_of_freedom = white.n_data - 3 * n
-    model, chi2, other_minima = _choose(white, field, minima, degrees_of_freedom)
-    error_scale = error_scale_for(chi2, degrees_of_freedom) if scale_errors else 1.0
-    covariance, errors = covariance_and_errors(white, model, field, error_scale)
+    model, other_minima = _choose(last.white, field, last.minima, degrees_of_freedom)
+    chi2 = Scene(white, model).chi2
+    scaled = ScaledErrors(white, 1.0)
+    if scale_errors:
+        scaled = Residuals.of_sources(last.white, model).scaled_errors()
+        from_map = scale_from_map(scaled, model, model[:, 0]).max(initial=1)
+        scaled = ScaledErrors(scaled.white, scaled.error_scale * float(from_map))
+    covariance, errors = covariance_and_errors(scaled.white, model, field, scaled.error_scale)
+    log_false_alarm = overall_log_false_alarm(steps)
     return CompanionFit(
         data,
         companions=tuple(Companion(*row) for row in np.hstack([model, errors]).tolist()),
         covariance=covariance,
         chi2=chi2,
         chi2_reduced=chi2 / max(degrees_of_freedom, 1),
-        error_scale=error_scale,
+        error_scale=scaled.error_scale,
         false_alarm=float(np.exp(log_false_alarm)),
         sigma=gaussian_sigma(log_false_alarm),
-        evidence=tuple(evidence),
+        evidence=tuple(_evidence(white, steps)),
         rivals=other_minima,
-        detection_map=first_scan.map,
+        detection_map=last.first_scan.map,
         min_sep_mas=field.min_sep_mas,
         max_sep_mas=field.max_sep_mas,
         notes=(),
+        is_local=start is not None and n > 0,
+        _variances=scaled.white.variances,
     )
+
+
+def _evidence(white: Whitened, steps: list[SearchStep]) -> Iterator[Evidence]:
+    """Yield the evidence for each source, with χ² against the errors as given."""
+    chi2_before = Scene(white).chi2
+    for count, step in enumerate(steps, start=1):
+        chi2 = Scene(white, step.minima.models[0]).chi2
+        false_alarm = float(np.exp(step.log_false_alarm))
+        sigma = gaussian_sigma(step.log_false_alarm)
+        yield Evidence(count, chi2, chi2_before - chi2, false_alarm, sigma)
+        chi2_before = chi2
 
 
 def _choose(
     white: Whitened, field: SearchRange, minima: Minima, degrees_of_freedom: int
-) -> tuple[np.ndarray, float, tuple[Rival, ...]]:
-    """Return the model to report, its χ², and the other minima that fit about as well."""
+) -> tuple[np.ndarray, tuple[Rival, ...]]:
+    """Return the model to report, and the other minima that fit about as well."""
     variance_scale = error_scale_for(minima.chi2[0], degrees_of_freedom) ** 2
     is_comparable = minima.chi2 - minima.chi2[0] <= COMPARABLE_DELTA_CHI2 * variance_scale
     models = minima.models[is_comparable]
@@ -314,7 +336,7 @@ def _choose(
             companions = tuple(Companion(*source) for source in model.tolist())
             delta_chi2 = float((chi2[index] - chi2[chosen]) / variance_scale)
             others.append(Rival(companions, delta_chi2, bool(is_alias[index])))
-    return models[chosen], float(chi2[chosen]), tuple(others[:_MOST_MINIMA_LISTED])
+    return models[chosen], tuple(others[:_MOST_MINIMA_LISTED])
 
 
 def _notes_on(fit: CompanionFit, field: SearchRange) -> list[str]:

@@ -1,7 +1,7 @@
 """The chance that noise alone gives a peak this strong anywhere in the field.
 
 The statistic is the ratio of χ² without and with the source, so a common factor on the errors
-cancels. As a function of position it is a Student-t random field, whose expected number of peaks
+cancels. So does a factor on each variance component (`VarianceComponents.gain`). As a function of position it is a Student-t random field, whose expected number of peaks
 above a level has a closed form (Worsley 1994, Adv. Appl. Prob. 26, 13).
 
 That form needs the area and the edge of the field, measured by how fast the signal changes across
@@ -13,13 +13,16 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import gammaln, ndtri_exp
 
-from kpwidgets.base.sky import offsets_mas
+from kpwidgets.base.sky import flux_ratio_of, offsets_mas
 from kpwidgets.fitting.detection_map import Scan, highest_points
 from kpwidgets.fitting.search_range import SearchRange
+from kpwidgets.fitting.errors.map_scatter import RingNoise
+from kpwidgets.fitting.errors.scaling import as_stated, whitened_slopes
 from kpwidgets.phases.point_sources import Scene
-from kpwidgets.phases.whitening import column_dot
+from kpwidgets.phases.whitening import Whitened, column_dot
 
 DETECTION_FALSE_ALARM = 0.0027  # 3σ
 
@@ -29,14 +32,13 @@ _GOLDEN_ANGLE_DEG = 137.50776405
 _POINTS_BUDGET = 150_000
 _POINTS_RANGE = (128, 1024)
 _EDGE_POINTS = 24  # on each half circle
+_N_TYPICAL_SOURCES = 32
 
-# Nearly equal pairs are followed along rays from the star, whose number is chosen in the same way.
-_RAYS_BUDGET = 20_000
-_RAYS_RANGE = (12, 60)
-# Each ray ends just short of the first null, which is at half a cycle of the fastest fringe. The
-# phases change fastest there, so the samples crowd towards it. They are shares of the way back in.
-_LAST_CYCLES = 0.495
-_RAY_SAMPLES = (1, 0.5, 0.25, 0.1, 0.03, 0)
+# Before any baseline reaches its null, at half a cycle, a pair's phases fall to zero as its stars
+# become equal. From this flux ratio on it is given less credit: see `log_equal_pair_penalty`.
+_FIRST_NULL_CYCLES = 0.5
+_NEARLY_EQUAL_FLUX_RATIO = 0.5
+_LEAST_INEQUALITY = 1e-6
 
 # The formula counts a peak's aliases and side lobes as further peaks. The share that is distinct is
 # simulated at the level where this many peaks are expected. All of these are rules of thumb.
@@ -47,8 +49,10 @@ _LEAST_DISTINCT_SHARE = 0.01
 # full for half this many decades below the reference, and is gone after all of them.
 _FADE_DECADES = 8
 
-# The ratio of χ² is capped at 10³⁰ for a perfect fit, so its natural log stays in this range.
-_LEAST_CHI2_SHARE = 1e-30
+# So many degrees of freedom make Student's t a Gaussian.
+_GAUSSIAN_N_FREE = 1e6
+
+# The natural log of a ratio of χ² that is sought lies in this range.
 _LOG_RATIO_RANGE = (1e-9, 69.0)
 _BISECTIONS = 40  # these narrow that range to 2 parts in 10¹¹
 
@@ -74,6 +78,32 @@ def gaussian_sigma(log_probability: float) -> float:
     return abs(float(ndtri_exp(log_probability - np.log(2))))
 
 
+def log_equal_pair_penalty(white: Whitened, sources: np.ndarray) -> np.ndarray:
+    """Return the log of the factor on each source's false alarm for being a nearly equal pair.
+
+    Inside the diffraction limit such a pair has phases as small as one likes, of a shape that a
+    calibration error has too. But they are small only if its flux ratio f is tuned to within 1 − f
+    of 1, and so few real pairs are. So its false alarm is divided by 1 − f.
+
+    Parameters
+    ----------
+    white : Whitened
+        The data.
+    sources : ndarray, shape (n, 3)
+        The (sep_mas, pa_deg, dmag) of single companions.
+
+    Returns
+    -------
+    ndarray, shape (n,)
+        0 for any other companion.
+    """
+    sep_mas, pa_deg, dmag = sources.T
+    flux_ratio = flux_ratio_of(dmag)
+    cycles = np.abs(white.uv_per_mas @ offsets_mas(sep_mas, pa_deg).T).max(axis=0)
+    is_suspect = (cycles < _FIRST_NULL_CYCLES) & (flux_ratio > _NEARLY_EQUAL_FLUX_RATIO)
+    return np.where(is_suspect, -np.log(np.maximum(1 - flux_ratio, _LEAST_INEQUALITY)), 0)
+
+
 class FalseAlarm:
     """The false-alarm probability of one more source in a scene, by the χ² that it leaves.
 
@@ -88,8 +118,8 @@ class FalseAlarm:
 
     Attributes
     ----------
-    n_free : int
-        The degrees of freedom before the source is added.
+    n_free : float
+        The degrees of freedom before a typical source is added. Repeats at one sky angle add none.
     """
 
     def __init__(self, scene: Scene, field: SearchRange, scanned: Scan) -> None:
@@ -97,57 +127,79 @@ class FalseAlarm:
         self._field = field
         self._scan = scanned
         white = scene.white
-        self.n_free = white.n_data - scene.known.size
+        slopes = whitened_slopes(white, scene.known)
+        self._n_free_by_component = white.components.degrees_of_freedom(slopes)
 
         n_points = int(np.clip(_POINTS_BUDGET // white.n_uv, *_POINTS_RANGE))
-        self._points_mas = _spiral_mas(field, n_points)
+        self._points_mas = spiral_mas(field, n_points)
         densities = [self._axes_at(self._points_mas[chunk])[1] for chunk in white.chunks(n_points)]
         self._density = np.concatenate(densities)
+        signals = self._unit_signals(spiral_mas(field, _N_TYPICAL_SOURCES))
+        self.n_free = white.components.typical_n_free(signals, self._n_free_by_component)
         annulus_mas2 = np.pi * (field.max_sep_mas**2 - field.min_sep_mas**2)
         self._area = annulus_mas2 * self._density.mean()
         inner_half_edge = self._half_circle_length(field.min_sep_mas)
         outer_half_edge = self._half_circle_length(field.max_sep_mas)
         self._half_edge = inner_half_edge + outer_half_edge
 
-        # The share of all peaks that nearly equal pairs give. They concern the first source only.
-        self._equal_pair_share = 0.0
-        if not len(scene.known):
-            area, edge = _equal_pair_area_and_edge(scene, field)
-            self._area += area / 2
-            self._half_edge += edge / 2
-            whole_size = self._area + self._half_edge / 2 + 1e-300
-            self._equal_pair_share = (area / 2 + edge / 4) / whole_size
-
-    def log_probability(self, chi2_without: float, chi2_with: float) -> float:
+    def log_probability(
+        self, without: np.ndarray, with_source: np.ndarray, ring: RingNoise | None = None
+    ) -> np.ndarray:
         """Return the natural log of the false-alarm probability, which never underflows.
 
         Parameters
         ----------
-        chi2_without, chi2_with : float
-            χ² before the source is added, and at its best position and flux.
+        without, with_source : ndarray, shape (n_data, n)
+            For each of n trials, the whitened residuals before the source is added, and with it at
+            its best position and flux.
+        ring : RingNoise, optional
+            For a full pupil, the noise of the map at the source's separation.
 
         Returns
         -------
-        float
+        ndarray, shape (n,)
             At most 0. It is 0 if the source does not lower χ², or leaves no degree of freedom.
         """
-        if self.n_free <= 3 or not chi2_with < chi2_without:
-            return 0.0
-        chi2_with = max(chi2_with, _LEAST_CHI2_SHARE * chi2_without)
-        log_peaks = self._log_peaks(np.log(chi2_without / chi2_with))
+        components = self._scene.white.components
+        gain = components.gain(without, with_source, self._n_free_by_component)
+        if not components.has_rings:
+            return self._log_probability(gain.log_ratio, gain.n_free)
+
+        # Judge Student's t against the scatter round the map's ring.
+        ring = ring or RingNoise()
+        t_squared = (gain.n_free - 1) * np.expm1(gain.log_ratio) / ring.excess
+        n_free = np.minimum(gain.n_free, ring.n_free)
+        by_map = self._log_probability(np.log1p(t_squared / (n_free - 1)), n_free)
+        # A ring may look quiet by chance. The stated errors, which hold the scatter of the fitted
+        # flux from frame to frame, give a second opinion.
+        log_ratio = self._gain_against_stated_errors(without, with_source) / _GAUSSIAN_N_FREE
+        return np.maximum(by_map, self._log_probability(log_ratio, _GAUSSIAN_N_FREE))
+
+    def _gain_against_stated_errors(
+        self, without: np.ndarray, with_source: np.ndarray
+    ) -> np.ndarray:
+        """Return Δχ², where each component has its stated errors or else the larger that it shows."""
+        before = as_stated(self._scene.white, without)
+        after = as_stated(self._scene.white, with_source)
+        chi2_reduced = after / np.maximum(self._n_free_by_component, 1)[:, None]
+        return np.sum((before - after) / np.maximum(chi2_reduced, 1), axis=0)
+
+    def _log_probability(self, log_ratio: ArrayLike, n_free: ArrayLike) -> np.ndarray:
+        """Return `log_probability` for a ratio of χ² with so many degrees of freedom."""
+        can_count = np.greater(log_ratio, 0) & np.greater(n_free, 3 + 1e-9)
+        log_peaks = self._log_peaks(log_ratio, np.maximum(n_free, 3))
 
         decades_below_reference = (np.log(_REFERENCE_PEAKS) - log_peaks) / np.log(10)
         correction_weight = np.clip(2 - 2 * decades_below_reference / _FADE_DECADES, 0, 1)
-        if correction_weight != 0:  # a strong detection is spared the simulation
-            log_peaks += correction_weight * np.log(self._distinct_share)
+        if np.any(can_count & (correction_weight > 0)):  # a strong detection needs no simulation
+            log_peaks = log_peaks + correction_weight * np.log(self._distinct_share)
 
         # With N peaks expected, the chance of one or more is 1 − exp(−N), which is N when small.
-        if log_peaks < -30:
-            return log_peaks
-        return float(np.log(-np.expm1(-np.exp(log_peaks))))
+        of_any = np.log(-np.expm1(-np.exp(np.maximum(log_peaks, -30))))
+        return np.where(can_count, np.where(log_peaks < -30, log_peaks, of_any), 0)
 
     def chi2_ratio_for(self, false_alarm: float) -> float:
-        """Return the threshold of detection for a false-alarm probability.
+        """Return the threshold of detection of a typical source, for a false-alarm probability.
 
         Parameters
         ----------
@@ -157,25 +209,25 @@ class FalseAlarm:
         Returns
         -------
         float
-            χ² without the source over χ² with it, at that probability.
+            χ² without the source over χ² with it, for `n_free` degrees of freedom.
         """
         log_target = np.log(false_alarm)
-        log_ratio = _bisect(lambda x: self.log_probability(np.exp(x), 1) - log_target)
+        log_ratio = _bisect(lambda x: self._log_probability(x, self.n_free) - log_target)
         return float(np.exp(log_ratio))
 
-    def _log_peaks(self, log_ratio: float) -> float:
+    def _log_peaks(self, log_ratio: ArrayLike, n_free: ArrayLike) -> np.ndarray:
         """Return the log of the expected number of peaks that divide χ² by exp(log_ratio).
 
         This is Worsley's formula for a field with ν degrees of freedom, at the level t for which
         the ratio of χ² is 1 + t²/ν.
         """
-        nu = self.n_free - 1
-        log_ratio = max(log_ratio, np.log1p(1 / nu))  # the formula counts holes too below t = 1
-        t = np.sqrt(nu * np.expm1(log_ratio))
+        nu = np.subtract(n_free, 1)
+        level = np.maximum(log_ratio, np.log1p(1 / nu))  # the formula counts holes too below t = 1
+        t = np.sqrt(nu * np.expm1(np.minimum(level, _LOG_RATIO_RANGE[1])))
         gamma_factor = np.exp(gammaln((nu + 1) / 2) - gammaln(nu / 2)) / np.sqrt(nu / 2)
         from_area = self._area * gamma_factor * t / (2 * np.pi) ** 1.5
         from_edge = self._half_edge / (2 * np.pi)
-        return float(np.log(from_area + from_edge + 1e-30) - (nu - 1) / 2 * log_ratio)
+        return np.log(from_area + from_edge + 1e-30) - (nu - 1) / 2 * level
 
     def _unit_signals(self, offsets: np.ndarray) -> np.ndarray:
         """Return the whitened signals, shape (n_data, n), scaled to a length of 1."""
@@ -208,13 +260,18 @@ class FalseAlarm:
         after = self._unit_signals(offsets_mas(sep_mas, pa_deg + step_deg))
         return float(np.linalg.norm(after - before, axis=0).mean() * 180 / step_deg)
 
+    @property
+    def _n_simulated(self) -> float:
+        """The degrees of freedom in the simulation of aliases, which needs one to spare."""
+        return max(self.n_free, 4)
+
     @cached_property
     def _distinct_share(self) -> float:
         """The share of high peaks that are not an alias or side lobe of a higher one.
 
         We plant a peak in noise at each point of the spiral, and see if it is the map's highest.
         """
-        log_ratio = _bisect(lambda x: self._log_peaks(x) - np.log(_REFERENCE_PEAKS))
+        log_ratio = _bisect(lambda x: self._log_peaks(x, self._n_simulated) - np.log(_REFERENCE_PEAKS))
         rng = np.random.default_rng(0)  # a fixed quadrature: the result is reproducible
         planted = []
         for chunk in self._scene.white.chunks(len(self._points_mas)):
@@ -224,7 +281,6 @@ class FalseAlarm:
         is_highest = miss_mas < _SAME_PEAK_RESOLUTIONS * self._field.resolution_mas
 
         share = np.average(is_highest, weights=self._density + 1e-300)
-        share += (1 - share) * self._equal_pair_share  # those close pairs have no aliases
         # A planted peak also loses, by chance, to an unrelated higher one. That is no alias.
         share *= 1 + _REFERENCE_PEAKS / 2
         return float(np.clip(share, _LEAST_DISTINCT_SHARE, 1))
@@ -241,12 +297,15 @@ class FalseAlarm:
             noise = noise - axis * column_dot(axis, noise)
         noise /= np.sqrt(column_dot(noise, noise) + 1e-30)
         # The number of peaks falls exponentially with the log of the ratio, as in `_log_peaks`.
-        excess = rng.exponential(2 / (self.n_free - 3), len(offsets))
+        excess = rng.exponential(2 / (self._n_simulated - 3), len(offsets))
         share_left = np.exp(-log_ratio - excess)
-        return signals * np.sqrt(1 - share_left) + noise * np.sqrt(share_left)
+        # That share is spread over the degrees of freedom that count. The others are as noisy.
+        n_all = max(self._n_free_by_component.sum(), self._n_simulated)
+        noise_power = share_left * (n_all - 3) / (self._n_simulated - 3)
+        return signals * np.sqrt(1 - share_left) + noise * np.sqrt(noise_power)
 
 
-def _spiral_mas(field: SearchRange, n_points: int) -> np.ndarray:
+def spiral_mas(field: SearchRange, n_points: int) -> np.ndarray:
     """Return positions, shape (n_points, 2), that each stand for an equal area of the annulus."""
     inner_mas2 = field.min_sep_mas**2
     outer_mas2 = field.max_sep_mas**2
@@ -255,44 +314,7 @@ def _spiral_mas(field: SearchRange, n_points: int) -> np.ndarray:
     return offsets_mas(sep_mas, _GOLDEN_ANGLE_DEG * numbers)
 
 
-def _equal_pair_area_and_edge(scene: Scene, field: SearchRange) -> tuple[float, float]:
-    """Return the area and the edge that barely resolved, nearly equal pairs add to the field.
-
-    Until the longest baseline reaches its null their phases are small too, and go as the tangent
-    of half the fringe's angle. That is one more family of signals for noise to mimic.
-    """
-    white = scene.white
-    n_rays = int(np.clip(_RAYS_BUDGET // white.n_uv, *_RAYS_RANGE))
-    directions = offsets_mas(1.0, np.linspace(0, 180, n_rays + 1))
-    cycles_per_mas = white.uv_per_mas @ directions.T
-    outer_mas = np.minimum(_LAST_CYCLES / np.abs(cycles_per_mas).max(axis=0), field.max_sep_mas)
-    if (outer_mas <= field.min_sep_mas).any():
-        return 0.0, 0.0
-    sep_mas = outer_mas - np.outer(_RAY_SAMPLES, outer_mas - field.min_sep_mas)
-    half_angle_rad = (np.pi * cycles_per_mas[:, None] * sep_mas).reshape(white.n_uv, -1)
-
-    def unit_signals(phases_rad: np.ndarray) -> np.ndarray:
-        signals = white.project(phases_rad).reshape(-1, *sep_mas.shape)
-        return signals / (np.linalg.norm(signals, axis=0) + 1e-300)
-
-    faint = unit_signals(np.sin(2 * half_angle_rad))
-    equal = unit_signals(np.tan(half_angle_rad))
-    added_area = max(_mesh_area(equal) - _mesh_area(faint), 0.0)
-    # The rays cover half of the sky, so the whole edge is twice the path through their ends.
-    edge = 2 * np.linalg.norm(np.diff(equal[:, -1]), axis=0).sum()
-    return added_area, float(edge)
-
-
-def _mesh_area(signals: np.ndarray) -> float:
-    """Return the area of a mesh of signals (n_data, n_samples, n_rays) and of its mirror image."""
-    # A cell's two diagonals span a parallelogram of twice its area, which counts both sides.
-    one = signals[:, 1:, 1:] - signals[:, :-1, :-1]
-    other = signals[:, 1:, :-1] - signals[:, :-1, 1:]
-    squared_areas = np.sum(one**2, 0) * np.sum(other**2, 0) - np.sum(one * other, 0) ** 2
-    return float(np.sqrt(np.maximum(squared_areas, 0)).sum())
-
-
-def _bisect(falling: Callable[[float], float]) -> float:
+def _bisect(falling: Callable[[float], np.ndarray]) -> float:
     """Return the log ratio at which a falling function reaches 0, or else the nearer bound."""
     # SciPy's root finders are in scipy.optimize, whose import would add about a quarter to the
     # time of the command `kpwidgets fit`. They also refuse a function that never reaches 0.

@@ -14,7 +14,7 @@ import numpy as np
 from kpwidgets.base.sky import dmag_of, flux_ratio_of, offsets_mas, sep_and_pa
 from kpwidgets.fitting.bright_starts import bright_starts
 from kpwidgets.fitting.detection_map import Scan, peaks_among, scan
-from kpwidgets.fitting.false_alarm import FalseAlarm
+from kpwidgets.fitting.false_alarm import FalseAlarm, log_equal_pair_penalty
 from kpwidgets.fitting.least_squares import refine
 from kpwidgets.fitting.search import (
     BRIGHT_DMAG,
@@ -25,7 +25,9 @@ from kpwidgets.fitting.search import (
     without_each_source,
 )
 from kpwidgets.fitting.search_range import SearchRange
-from kpwidgets.phases.point_sources import FAINTEST_DMAG, Scene
+from kpwidgets.fitting.errors.scaling import Residuals
+from kpwidgets.fitting.errors.map_scatter import ring_noise
+from kpwidgets.phases.point_sources import FAINTEST_DMAG, PARAMETERS, Scene, model_phases
 from kpwidgets.phases.whitening import Whitened, column_dot
 
 _MOST_SIGNALS_KEPT = 40_000_000  # grid points times data: 160 MB in single precision
@@ -56,6 +58,9 @@ _STAR_LIKE_DMAG = 0.5  # a companion brighter than this might be the true primar
 # Sources are sought again until a round lowers χ² by less than this share of the reduced χ².
 _LEAST_IMPROVEMENT = 0.01
 _MOST_ROUNDS = 4
+# The weights are changed at most so often in one step, and so many minima are carried over.
+_MOST_REWEIGHTINGS = 3
+_MINIMA_REWEIGHTED = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,46 +69,61 @@ class SearchStep:
 
     Attributes
     ----------
+    white : Whitened
+        The data, with the weights that this step's residuals call for.
+    first_scan : Scan
+        The map of a single companion, with those weights.
     minima : Minima
-        The local minima with that source added.
-    delta_chi2 : float
-        How much lower the best χ² is than with one source fewer.
+        The local minima with that source added, and their χ² with those weights.
     log_false_alarm : float
         The natural log of the probability that noise alone does as well.
     """
 
+    white: Whitened
+    first_scan: Scan
     minima: Minima
-    delta_chi2: float
     log_false_alarm: float
 
 
 def add_sources(
-    star: Scene, field: SearchRange, first_scan: Scan, n_sources: int, start: np.ndarray | None
+    white: Whitened, field: SearchRange, n_sources: int, start: np.ndarray | None
 ) -> Iterator[SearchStep]:
     """Yield the outcome for one source, for two, and so on up to `n_sources`.
 
-    `star` is the scene with no companion, and `first_scan` is its scan. If `start` is a model, the
-    last step descends from it and does not search. The earlier steps are searched all the same,
-    since the significance of the last depends on them.
-    """
-    white = star.white
-    joint = JointSearch(white, field, first_scan)
-    scene = star
-    scanned = first_scan
-    for count in range(1, n_sources + 1):
-        if start is not None and count == n_sources:
-            minima = Minima(*refine(white, start[None], field))
-        elif count == 1:
-            minima = search_one(white, field, scanned)
-        else:
-            minima = joint.one_more(minima)
-        chi2 = float(minima.chi2[0])
-        log_false_alarm = FalseAlarm(scene, field, scanned).log_probability(scene.chi2, chi2)
-        yield SearchStep(minima, scene.chi2 - chi2, log_false_alarm)
+    The best weights depend on the residuals, and the best sources on the weights. So each step
+    searches again if its residuals call for other weights.
 
-        if count < n_sources:
-            scene = Scene(white, minima.models[0])
-            scanned = scan(scene, field)
+    If `start` is a model, the last step descends from it and does not search. The earlier steps are
+    searched all the same, since the significance of the last depends on them.
+    """
+    search = JointSearch(white, field)
+    fewer = Minima(np.empty((1, 0, 3)), np.array([np.nan]))
+    for count in range(1, n_sources + 1):
+        own_start = start if count == n_sources else None
+        minima = search.one_more(fewer, own_start)
+        for n_reweighted in range(_MOST_REWEIGHTINGS):
+            white = Residuals.of_sources(search.white, minima.models[0]).best_weights()
+            if white is search.white:
+                break
+            search = JointSearch(white, field)
+            # Other weights may bring out another peak. After that they change little.
+            found = search.one_more(fewer, own_start) if n_reweighted == 0 else None
+            minima = search.descend(list(minima.models[:_MINIMA_REWEIGHTED]), found)
+
+        penalty = 0.0
+        if count == 1:
+            minima, penalty = _most_credible_first(search.white, minima)
+        log_false_alarm = search.log_false_alarm(fewer.models[0], minima.models[0])
+        yield SearchStep(search.white, search.scanned, minima, min(log_false_alarm + penalty, 0))
+        fewer = minima
+
+
+def _most_credible_first(white: Whitened, minima: Minima) -> tuple[Minima, float]:
+    """Let another companion go before a nearly equal pair. Also return the first one's penalty."""
+    penalties = log_equal_pair_penalty(white, minima.models[:, 0])
+    chi2_reduced = minima.chi2[0] / max(white.n_data - len(PARAMETERS), 1)
+    order = np.argsort(minima.chi2 + 2 * chi2_reduced * penalties, kind="stable")
+    return Minima(minima.models[order], minima.chi2[order]), float(penalties[order[0]])
 
 
 def overall_log_false_alarm(steps: list[SearchStep]) -> float:
@@ -124,30 +144,55 @@ class JointSearch:
         The data.
     field : SearchRange
         The separations to search.
-    scanned : Scan
-        The scan of the star alone, whose grid is reused.
+
+    Attributes
+    ----------
+    white : Whitened
+        As given.
     """
 
-    def __init__(self, white: Whitened, field: SearchRange, scanned: Scan) -> None:
-        self._white = white
+    def __init__(self, white: Whitened, field: SearchRange) -> None:
+        self.white = white
         self._field = field
-        self._scanned = scanned
         self._width = int(np.clip(_WIDTH_BUDGET // white.n_uv, *_WIDTH_RANGE))
 
-    def one_more(self, fewer: Minima) -> Minima:
-        """Return the distinct minima, best first, of models with one more source than `fewer`."""
-        n_data = self._white.n_data
+    @cached_property
+    def scanned(self) -> Scan:
+        """The scan of the star alone, whose grid is reused."""
+        return scan(Scene(self.white), self._field)
+
+    def log_false_alarm(self, known: np.ndarray, model: np.ndarray) -> float:
+        """Return the natural log of the chance that noise favours `model` over `known` so much."""
+        scene = Scene(self.white, known)
+        scanned = scan(scene, self._field) if len(known) else self.scanned
+        residuals = self.white.residuals(model_phases(self.white, model[None]))
+        false_alarms = FalseAlarm(scene, self._field, scanned)
+        newest_sep_mas = model[_newest_source(known, model), 0]
+        ring = ring_noise(self.white, model, newest_sep_mas)
+        return float(false_alarms.log_probability(scene.residuals[:, None], residuals, ring)[0])
+
+    def one_more(self, fewer: Minima, start: np.ndarray | None = None) -> Minima:
+        """Return the distinct minima, best first, of models with one more source than `fewer`.
+
+        With a `start`, return only the minimum that is nearest to it.
+        """
+        if start is not None:
+            return self.descend([start])
+        if not fewer.models.shape[1]:
+            return search_one(self.white, self._field, self.scanned)
+
+        n_data = self.white.n_data
         n_sources = fewer.models.shape[1] + 1
-        found = self._descend(
+        found = self.descend(
             self._starts_with_one_more(fewer.models[: self._width], _MODELS_SPLIT)
         )
 
         is_poor = found.chi2[0] > _POOR_CHI2_REDUCED * n_data
         brightest_dmag = found.models[0, 0, 2]
         if is_poor and brightest_dmag < BRIGHT_DMAG:
-            starts = bright_starts(self._white, self._field, n_sources)
+            starts = bright_starts(self.white, self._field, n_sources)
             if starts:
-                found = self._descend(starts, found)
+                found = self.descend(starts, found)
 
         for _ in range(_MOST_ROUNDS):
             chi2_before = found.chi2[0]
@@ -165,11 +210,11 @@ class JointSearch:
         starts = self._starts_with_one_more(np.array(one_fewer), n_split=n_sources)
         for model in best_models:
             starts += _other_origins(model)
-        return self._descend(starts, found)
+        return self.descend(starts, found)
 
-    def _descend(self, starts: list[np.ndarray], before: Minima | None = None) -> Minima:
+    def descend(self, starts: list[np.ndarray], before: Minima | None = None) -> Minima:
         """Refine `starts`, and return the distinct minima among them and those found `before`."""
-        models, chi2 = refine(self._white, np.array(starts), self._field)
+        models, chi2 = refine(self.white, np.array(starts), self._field)
         if before is not None:
             models = np.concatenate([before.models, models])
             chi2 = np.append(before.chi2, chi2)
@@ -188,15 +233,15 @@ class JointSearch:
 
     def _new_sources(self, known: np.ndarray) -> np.ndarray:
         """Return the most promising sources, shape (n, 3), to add to the model `known`."""
-        scene = Scene(self._white, known)
+        scene = Scene(self.white, known)
         has_bright_source = known[:, 2].min() < BRIGHT_DMAG
         if has_bright_source or self._grid_signals is None:
             return promising_peaks(scan(scene, self._field), self._width + _EXTRA_BRIGHT_PEAKS)
 
         flux_ratio, delta_chi2 = self._linear_map(scene, self._grid_signals)
-        peaks = np.flatnonzero(peaks_among(delta_chi2, self._scanned.inside))
+        peaks = np.flatnonzero(peaks_among(delta_chi2, self.scanned.inside))
         peaks = peaks[np.argsort(-delta_chi2[peaks], kind="stable")[: self._width]]
-        sep_mas, pa_deg = sep_and_pa(self._scanned.offsets[peaks])
+        sep_mas, pa_deg = sep_and_pa(self.scanned.offsets[peaks])
         faintest = flux_ratio_of(FAINTEST_DMAG)
         dmag = dmag_of(np.clip(flux_ratio[peaks], faintest, _BRIGHTEST_NEW_FLUX_RATIO))
         return np.column_stack([sep_mas, pa_deg, dmag])
@@ -204,11 +249,11 @@ class JointSearch:
     @cached_property
     def _grid_signals(self) -> np.ndarray | None:
         """The signal of a faint source at each point of the grid, if they fit in memory."""
-        offsets = self._scanned.offsets
-        if len(offsets) * self._white.n_data > _MOST_SIGNALS_KEPT:
+        offsets = self.scanned.offsets
+        if len(offsets) * self.white.n_data > _MOST_SIGNALS_KEPT:
             return None
-        star = Scene(self._white)
-        chunks = self._white.chunks(len(offsets))
+        star = Scene(self.white)
+        chunks = self.white.chunks(len(offsets))
         return np.hstack([star.signals(offsets[chunk]) for chunk in chunks])
 
     def _linear_map(self, scene: Scene, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -225,7 +270,7 @@ class JointSearch:
         with_residuals = overlaps[0]
         with_known = overlaps[1:]
 
-        power = self._scanned.strength**2 + 1e-30
+        power = self.scanned.strength**2 + 1e-30
         own_power = np.maximum(power - column_dot(with_known, with_known), _LEAST_OWN_POWER * power)
         flux_ratio = np.maximum(with_residuals, 0) / own_power
         return flux_ratio, flux_ratio * with_residuals
@@ -241,6 +286,14 @@ class JointSearch:
                 pair = np.column_stack([*sep_and_pa(positions_mas), np.full(2, dmag + _SPLIT_DMAG)])
                 starts.append(np.vstack([rest, pair]))
         return starts
+
+
+def _newest_source(known: np.ndarray, model: np.ndarray) -> int:
+    """Return which source of `model` lies furthest from all of the `known` ones."""
+    model_mas = offsets_mas(model[:, 0], model[:, 1])
+    known_mas = offsets_mas(known[:, 0], known[:, 1])
+    apart_mas = np.linalg.norm(model_mas[:, None] - known_mas, axis=-1)
+    return int(apart_mas.min(axis=1, initial=np.inf).argmax())
 
 
 def _other_origins(model: np.ndarray) -> list[np.ndarray]:

@@ -115,7 +115,8 @@ def signal_survival(
 ) -> Survival:
     """Measure a calibration's throughput: add companions to the target, and see what is left.
 
-    Each companion is added alone to the target's sets, which are then calibrated again.
+    Each companion is added alone to the target's sets, which are then calibrated again. For
+    optimised weighting it measures what the fitted weights absorb, which a fit allows for.
 
     Parameters
     ----------
@@ -150,7 +151,10 @@ def signal_survival(
     >>> round(kp.signal_survival(sets, "nearest", progress=False).fraction, 3)
     1.0
     """
-    recalibration = Recalibration(sets, {"method": method, "beta": beta, "roles": roles, **options})
+    chosen = {"method": method, "beta": beta, "roles": roles, **options}
+    if method in ("optimised", "optimized"):
+        chosen["paper_errors"] = True  # so that the fitted weights are subtracted
+    recalibration = Recalibration(sets, chosen)
     data = recalibration.data
     settings = recalibration.settings
     injected = as_companions(inject) or _spiral(data, settings.max_sep_mas)

@@ -4,12 +4,15 @@ Arrays here hold one model per column. Snapshots of equal shape are stacked, so 
 channels cost one batched matrix product and not a thousand small ones.
 
 Whitening takes two steps. We whiten each snapshot by its own covariance, and then remove the
-correlations that the shared errors of a block leave.
+correlations that the shared errors of a block leave. Once a fit has measured the variance
+components (`noise/`), a third step divides each by its standard deviation.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +20,7 @@ import numpy as np
 from kpwidgets.base.jobs import keep_freed_memory
 from kpwidgets.base.sky import RAD_PER_MAS, wrap_rad
 from kpwidgets.phases.blocks import Block, Snapshot, consecutive_slices
+from kpwidgets.phases.noise.components import VarianceComponents
 
 # Models are computed in chunks of about this many numbers, which stay in the processor's cache.
 _CHUNK_ELEMENTS = 120_000
@@ -84,10 +88,14 @@ class Whitened:
         The whitened data: the residuals of a single star.
     uv_rows, data_rows : list of slice
         Where each snapshot, in the order given, lies in those arrays.
+    variances : ndarray, shape (n_components,), or None
+        The factor on each variance component, or None for the errors as stated.
     """
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         keep_freed_memory()
+        self._blocks = blocks
+        self.variances: np.ndarray | None = None
         snapshots = [snapshot for block in blocks for snapshot in block.snapshots]
         groups = _group_by_shape(snapshots)
         self._stack_snapshots(snapshots, groups)
@@ -147,6 +155,21 @@ class Whitened:
             modes, shrinkage = _factor_shared_error(block.snapshots, block.shared_rad)
             yield _SharedError(np.concatenate(rows), modes, shrinkage)
 
+    @cached_property
+    def components(self) -> VarianceComponents:
+        """The parts of the data whose variances are measured apart."""
+        return VarianceComponents(self._blocks, self.project, self.uv_rows, self.data_rows)
+
+    def reweighted(self, variances: np.ndarray) -> "Whitened":
+        """Return the data with the stated variance of each of its `components` times a factor."""
+        if self.variances is None and np.all(variances == 1):
+            return self
+        other = copy(self)
+        other.components = self.components
+        other.variances = None if np.all(variances == 1) else variances
+        other.values = other._wrapped_residuals(np.zeros((self.n_uv, 1)))[:, 0]
+        return other
+
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_cast": {}}  # its keys are addresses, valid in this process alone
 
@@ -166,17 +189,27 @@ class Whitened:
             vectors[rows] -= self._like(modes, vectors) @ amounts
         return vectors
 
+    def _reweight(self, vectors: np.ndarray) -> np.ndarray:
+        """Apply the third step of whitening, if there is one, to `vectors`, (n_data, n)."""
+        if self.variances is None:
+            return vectors
+        return self.components.divide(vectors, np.sqrt(self.variances))
+
+    def _finish(self, parts: list[np.ndarray]) -> np.ndarray:
+        """Join the stacks after the first step of whitening, and apply the other two."""
+        return self._reweight(self._decorrelate(_join(parts)))
+
     def project(self, phases_rad: np.ndarray) -> np.ndarray:
         """Take small Fourier phases (n_uv, n) to whitened observables (n_data, n)."""
         parts = [
             self._like(stack.response, phases_rad) @ stack.own_uv_rows(phases_rad)
             for stack in self._stacks
         ]
-        return self._decorrelate(_join(parts))
+        return self._finish(parts)
 
     def back_project(self, vectors: np.ndarray) -> np.ndarray:
         """Apply the transpose of `project`, which takes (n_data, n) to (n_uv, n)."""
-        vectors = self._decorrelate(vectors.copy())
+        vectors = self._decorrelate(self._reweight(vectors.copy()))
         parts = []
         for stack in self._stacks:
             transposed = self._like(stack.response, vectors).transpose(0, 2, 1)
@@ -216,7 +249,7 @@ class Whitened:
             if stack.wraps:
                 difference_rad = wrap_rad(difference_rad)
             parts.append(self._like(stack.whitener, phases_rad) @ difference_rad)
-        return self._decorrelate(_join(parts))
+        return self._finish(parts)
 
     def observables(self, phases_rad: np.ndarray) -> list[np.ndarray]:
         """Return the observables of Fourier phases (n_uv, n), wrapped, one array per stack."""
@@ -231,7 +264,7 @@ class Whitened:
         parts = [
             stack.whitener @ part for stack, part in zip(self._stacks, observables_rad, strict=True)
         ]
-        return self._decorrelate(_join(parts))
+        return self._finish(parts)
 
     def some_triangles(self, most: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Return a random sample of the closure phases, with their triangles.

@@ -1,0 +1,5 @@
+"""What a fit's residuals say about the errors. Every fit, posterior and limit goes through here.
+
+`scaling.py` scales the stated errors to the variance components that the residuals show
+(`kpwidgets.phases.noise`). `map_scatter.py` checks a full pupil's against its own map.
+"""
