@@ -6,6 +6,7 @@ on the baselines of one of them, the reference. `common_observables.py` then mak
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,9 @@ MAX_OBSERVABLES = 3000
 # share of the longest.
 _SAME_MASK = 5e-3
 _SAME_MODEL = 1e-4
+# Rounded triangles may differ by this many times the largest error that shows in a side. It allows
+# for two sides, and for the error of the sky angle that is found from them.
+_ROUNDING_MARGIN = 3
 # A longer baseline than this belongs to an interferometer, not to one telescope's pupil.
 _LARGEST_PUPIL_M = 40.0
 # Of the rotations that fit a symmetric mask, one is chosen if its phases agree this many times
@@ -152,9 +156,7 @@ def match_to_reference(
         )
     if not reference.wraps:
         return [_match_kernel_phases(reference, phases) for phases in all_phases]
-    sides_m = _three_sides_m(reference).reshape(-1, 2)
-    sides = match_uv(reference.uv_m, sides_m, _SAME_MASK, may_rotate=False)[0]
-    return [_match_closure_phases(reference, phases, sides) for phases in all_phases]
+    return [_match_closure_phases(reference, phases) for phases in all_phases]
 
 
 def _check_comparable(reference: ImportedPhases, phases: ImportedPhases) -> None:
@@ -203,14 +205,39 @@ def _three_sides_m(phases: ImportedPhases) -> np.ndarray:
     return np.concatenate([phases.shape_m, closing_side_m], axis=1)
 
 
-def _match_closure_phases(
-    reference: ImportedPhases, phases: ImportedPhases, sides: Match
-) -> ImportedPhases:
-    """Return a set of closure phases on the reference's baselines.
+def _baselines_of_sides(phases: ImportedPhases) -> tuple[np.ndarray, np.ndarray]:
+    """Return the baseline of each side, (n, 3), and −1 where the side runs against it."""
+    # We look only among a triangle's own baselines, since another may be as close.
+    own = np.argsort(phases.operator == 0, axis=1, kind="stable")[:, :3]
+    own_signs = np.sign(np.take_along_axis(phases.operator, own, axis=1))
+    own_m = own_signs[..., None] * phases.uv_m[own]
+    misses_m = np.linalg.norm(_three_sides_m(phases)[:, :, None] - own_m[:, None], axis=3)
+    # Of the six ways to pair three sides with three baselines, take the closest.
+    pairings = np.array(list(permutations(range(3))))
+    pairing = pairings[misses_m[:, range(3), pairings].sum(axis=2).argmin(axis=1)]
+    # Three holes in a row, evenly spaced, may use one baseline twice.
+    has_repeat = (own_signs == 0).any(axis=1)
+    pairing[has_repeat] = misses_m[has_repeat].argmin(axis=2)
+    return np.take_along_axis(own, pairing, axis=1), np.take_along_axis(own_signs, pairing, axis=1)
 
-    `sides` says which baseline each side of the reference's own triangles is.
-    """
-    matches = match_triangles(reference.shape_m, phases.shape_m, _SAME_MASK)
+
+def _fitted_sides_m(phases: ImportedPhases) -> np.ndarray:
+    """Return `_three_sides_m` as the set's baselines give them, with their rounding averaged."""
+    baselines, signs = _baselines_of_sides(phases)
+    return np.asarray(signs[..., None] * phases.uv_m[baselines])
+
+
+def _rounding(phases: ImportedPhases) -> float:
+    """Return the largest distance of a side from its baseline, as a share of the longest."""
+    misses_m = np.linalg.norm(_three_sides_m(phases) - _fitted_sides_m(phases), axis=2)
+    return float(misses_m.max() / np.linalg.norm(phases.uv_m, axis=1).max())
+
+
+def _match_closure_phases(reference: ImportedPhases, phases: ImportedPhases) -> ImportedPhases:
+    """Return a set of closure phases on the reference's baselines."""
+    sides_m = _fitted_sides_m(phases)
+    tolerance = max(_SAME_MASK, _ROUNDING_MARGIN * max(_rounding(reference), _rounding(phases)))
+    matches = match_triangles(_fitted_sides_m(reference)[:, :2], sides_m[:, :2], tolerance)
     if not matches and np.abs(reference.uv_m).max() > _LARGEST_PUPIL_M:
         # An interferometer's baselines also shorten as the sky rotates.
         by_stations = match_stations(reference.stations, phases.stations)
@@ -226,10 +253,11 @@ def _match_closure_phases(
     # Follow each side from its triangle to the reference's, and from there to a baseline.
     found = match.rows >= 0
     side_indices = match.side_indices()
-    baselines = sides.rows[side_indices]
-    signs = sides.signs[side_indices] * match.signs[:, None]
+    reference_baselines, reference_signs = _baselines_of_sides(reference)
+    baselines = reference_baselines.ravel()[side_indices]
+    signs = reference_signs.ravel()[side_indices] * match.signs[:, None]
     uv_m = np.zeros(reference.uv_m.shape)
-    uv_m[baselines[found]] = (_three_sides_m(phases) * signs[..., None])[found]
+    uv_m[baselines[found]] = (sides_m * signs[..., None])[found]
     return replace(
         phases.noting(*notes),
         uv_m=uv_m,

@@ -29,11 +29,11 @@ from kpwidgets.phases.closure import (
     LARGEST_ERROR_RAD,
     ClosureTable,
     covariance_with_correlations,
-    simultaneous_rows,
+    find_exposures,
     usable_phases,
 )
 from kpwidgets.phases.frame_noise import closure_covariance
-from kpwidgets.phases.triangles import group_triangles
+from kpwidgets.phases.triangles import TriangleGroup
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -180,7 +180,6 @@ def _kpfits_runs(
 def _oifits_runs(hdus: list[HDU], role: str, selection: Selection) -> list[_StarRun]:
     """Return the runs of every star in an OIFITS file."""
     stars = oifits.target_names(hdus)
-    stations = _stations(hdus)
     roles = _roles(stars, role, selection.target)
     are_frames = oifits.integrations(hdus)
     stated = oifits.correlations(hdus)
@@ -191,24 +190,9 @@ def _oifits_runs(hdus: list[HDU], role: str, selection: Selection) -> list[_Star
         tables, star = oifits.closure_tables(hdus, replace(selection, target=wanted), stated)
         about = _coordinates(hdus, star) | {"simulated": is_simulated(hdus, star), "star": star}
         for table in tables:
-            for run in _closure_runs(table, are_frames, stations, correlation):
+            for run in _closure_runs(table, are_frames, correlation):
                 found.append(_StarRun(run.noting(*notes), about | {"role": roles[name_key(star)]}))
     return found
-
-
-def _stations(hdus: list[HDU]) -> dict[bytes, np.ndarray]:
-    """Return the station numbers of each triangle, by the bytes of its sides."""
-    stations = {}
-    for hdu in named(hdus, "OI_T3"):
-        if not hdu.header["NAXIS2"]:
-            continue
-        numbers = column(hdu, "STA_INDEX", 0)
-        if numbers.shape[1] != 3:
-            continue
-        sides_m = np.hstack([column(hdu, f"{side}COORD") for side in ("U1", "V1", "U2", "V2")])
-        for triangle_m, corners in zip(sides_m, numbers, strict=True):
-            stations[triangle_m.tobytes()] = corners
-    return stations
 
 
 def _coordinates(hdus: list[HDU], star: str) -> dict[str, float]:
@@ -222,23 +206,18 @@ def _coordinates(hdus: list[HDU], star: str) -> dict[str, float]:
     return {}
 
 
-def _exposures(table: ClosureTable) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield the rows of each exposure in a table, with its baselines and its closure matrix."""
+def _exposures(table: ClosureTable, notes: list[str]) -> list[TriangleGroup]:
+    """Return the triangles of each exposure in a table, and append any warning to `notes`."""
     # Flagged rows still show which triangles the mask has.
     ones = np.ones(table.phases_rad.shape)
     unflagged = replace(table, phases_rad=ones, errors_rad=ones, flags=np.zeros(ones.shape, bool))
     triangles = np.flatnonzero(usable_phases(unflagged, Counter()).any(axis=1))
-    for together in simultaneous_rows(table.mjd[triangles], table.time_s[triangles]):
-        same_time = np.sort(triangles[together])
-        for group in group_triangles(table.uv1_m[same_time], table.uv2_m[same_time]):
-            yield same_time[group.rows], group.uv_m, group.closure_matrix
+    by_time = find_exposures(table, triangles, notes)
+    return [group for exposures in by_time for group, _ in exposures]
 
 
 def _closure_runs(
-    table: ClosureTable,
-    are_frames: bool,
-    stations: dict[bytes, np.ndarray],
-    correlation: "csr_array | None",
+    table: ClosureTable, are_frames: bool, correlation: "csr_array | None"
 ) -> Iterator[ImportedPhases]:
     """Yield a run for each exposure in a table.
 
@@ -258,7 +237,10 @@ def _closure_runs(
     errors_rad = np.where(usable, np.minimum(table.errors_rad, LARGEST_ERROR_RAD), 0).T
     bandwidth_um = table.usable_bandwidth_um
 
-    for rows, uv_m, closure_matrix in _exposures(table):
+    table_notes: list[str] = []
+    for group in _exposures(table, table_notes):
+        rows = group.rows
+        closure_matrix = group.closure_matrix
         if not usable[rows].any():
             continue
         cells = np.ix_(channels, rows)
@@ -278,11 +260,11 @@ def _closure_runs(
             stated_rad2=covariance_rad2,
             wavelength_um=table.wavelength_um[channels],
             bandwidth_um=bandwidth_um[channels],
-            uv_m=uv_m,
+            uv_m=group.uv_m,
             operator=closure_matrix,
             shape_m=sides_m,
-            stations=np.array([stations.get(each.tobytes(), np.zeros(3)) for each in sides_m]),
-            notes=tuple(notes),
+            stations=None if table.stations is None else table.stations[rows],
+            notes=(*table_notes, *notes),
             about={"mjd": _row_mjd(table, rows[0])},
         )
 

@@ -1,19 +1,31 @@
-"""Tables of closure phases: which values are usable, and how they are correlated.
+"""Tables of closure phases: which values are usable, simultaneous and correlated.
 
 `closure_blocks.py` makes independent observables of these tables.
 """
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from kpwidgets.base.units import SECONDS_PER_DAY
 from kpwidgets.phases.blocks import block_diagonal, consecutive_slices
+from kpwidgets.phases.triangles import (
+    EXACT_TOLERANCE,
+    ROUNDING_TOLERANCE,
+    TriangleGroup,
+    group_as_given,
+    group_by_stations,
+    group_triangles,
+    triangle_sides,
+)
 
 # Rows whose times differ by no more than 0.01 s are simultaneous. It is a rule of thumb.
 _SAME_TIME_DAYS = 0.01 / SECONDS_PER_DAY
+# The Earth's rotation moves a baseline by at most this fraction of its length in a day.
+_ROTATION_RAD_PER_DAY = 2 * np.pi
 # A date or time larger than this is a placeholder, and counts as zero.
 _LARGEST_TIME = 1e12
 # An error no larger than the rounding of double precision counts as zero.
@@ -52,6 +64,12 @@ class ClosureTable:
         The attenuation by the window, as in a `Snapshot`.
     rejected : ndarray, shape (n_rows, n_modes), optional
         Each column is a pattern over the rows that a calibration has left out of every channel.
+    stations : ndarray, shape (n_rows, 3), optional
+        The numbers that the file gives to A, B and C. They may be wrong.
+    integration_s : ndarray, shape (n_rows,), optional
+        The time over which each row was averaged.
+    is_our_export : bool, default False
+        Whether kpwidgets wrote the table, which then has one exposure at each time.
     """
 
     uv1_m: np.ndarray
@@ -66,6 +84,9 @@ class ClosureTable:
     index: np.ndarray
     dimming: tuple[float, float] = (0.0, 0.0)
     rejected: np.ndarray | None = None
+    stations: np.ndarray | None = None
+    integration_s: np.ndarray | None = None
+    is_our_export: bool = False
 
     @property
     def usable_bandwidth_um(self) -> np.ndarray:
@@ -113,26 +134,101 @@ def _within(values: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
     return (values >= low) & (values <= high)
 
 
-def simultaneous_rows(mjd: np.ndarray, time_s: np.ndarray) -> list[np.ndarray]:
-    """Split the rows of a table into groups of one time.
+def find_exposures(
+    table: ClosureTable, rows: np.ndarray, notes: list[str]
+) -> Iterator[list[tuple[TriangleGroup, bool]]]:
+    """Split some rows of a table into exposures.
 
     Parameters
     ----------
-    mjd, time_s : ndarray, shape (n_rows,)
-        The date of each row, and the seconds to add to a date that is a whole day. NaN counts as 0.
+    table : ClosureTable
+        The closure phases.
+    rows : ndarray of int
+        The rows to use, which must have valid baselines.
+    notes : list of str
+        A warning is appended to this list if the triangles close only in part.
 
-    Returns
-    -------
-    list of ndarray of int
-        The rows of each group, with the earliest group first.
+    Yields
+    ------
+    list of (TriangleGroup, bool)
+        The exposures of one time, from the earliest. Each has its rows of the table, and whether
+        they were averaged over different times, so that their baselines differ a little.
     """
-    mjd = np.where(np.abs(mjd) < _LARGEST_TIME, mjd, 0.0)
-    time_s = np.where(np.abs(time_s) < _LARGEST_TIME, time_s, 0.0)
+    when_days = _when_days(table)
+    sides_m = np.zeros((len(when_days), 3, 2))
+    sides_m[rows] = triangle_sides(table.uv1_m[rows], table.uv2_m[rows])
+    in_order = rows[np.argsort(when_days[rows], kind="stable")]
+    is_gap = np.diff(when_days[in_order]) > _SAME_TIME_DAYS
+    simultaneous = np.split(in_order, np.flatnonzero(is_gap) + 1)
+
+    for parts in _overlapping(table, simultaneous, when_days):
+        together = np.concatenate(parts)
+        if len(parts) > 1:
+            tolerance = ROUNDING_TOLERANCE + _ROTATION_RAD_PER_DAY * np.ptp(when_days[together])
+            group = group_by_stations(sides_m[together], _stations(table, together), tolerance)
+            if group is not None:
+                yield [(replace(group, rows=together), True)]
+                continue
+        for part in map(np.sort, parts):
+            groups = _groups_of_one_time(table, part, sides_m[part], notes)
+            yield [(replace(group, rows=part[group.rows]), False) for group in groups]
+
+
+def _when_days(table: ClosureTable) -> np.ndarray:
+    """Return each row's time. `time_s` is added to a date that is a whole day. NaN counts as 0."""
+    mjd = np.where(np.abs(table.mjd) < _LARGEST_TIME, table.mjd, 0.0)
+    time_s = np.where(np.abs(table.time_s) < _LARGEST_TIME, table.time_s, 0.0)
     is_whole_day = mjd == np.floor(mjd)
-    when_days = mjd + np.where(is_whole_day, time_s / SECONDS_PER_DAY, 0)
-    order = np.argsort(when_days, kind="stable")
-    is_gap = np.diff(when_days[order]) > _SAME_TIME_DAYS
-    return np.split(order, np.flatnonzero(is_gap) + 1)
+    return np.asarray(mjd + np.where(is_whole_day, time_s / SECONDS_PER_DAY, 0))
+
+
+def _stations(table: ClosureTable, rows: np.ndarray) -> np.ndarray | None:
+    return None if table.stations is None else table.stations[rows]
+
+
+def _groups_of_one_time(
+    table: ClosureTable, rows: np.ndarray, sides_m: np.ndarray, notes: list[str]
+) -> list[TriangleGroup]:
+    """Return the exposures among simultaneous rows. Their `rows` count from 0 among these."""
+    stations = _stations(table, rows)
+    if not table.is_our_export:
+        return group_triangles(table.uv1_m[rows], table.uv2_m[rows], stations, notes)
+    # The sides must come back as they were written. OI_CORR holds any further dependences.
+    numbered = group_by_stations(sides_m, stations, EXACT_TOLERANCE)
+    if numbered is not None and numbered.has_every_triangle:
+        return [numbered]
+    return [group_as_given(sides_m)]
+
+
+def _overlapping(
+    table: ClosureTable, simultaneous: list[np.ndarray], when_days: np.ndarray
+) -> list[list[np.ndarray]]:
+    """Gather the groups of simultaneous rows that were averaged over much the same time.
+
+    The pipelines of GRAVITY and MIRC date each triangle by the frames that it kept, so the
+    triangles of one exposure can have several dates.
+    """
+    if table.stations is None or table.integration_s is None or len(simultaneous) < 2:
+        return [[rows] for rows in simultaneous]
+    triangles = [frozenset(corners) for corners in table.stations.tolist()]
+    starts_days = when_days[[rows[0] for rows in simultaneous]]
+
+    # A run is a range of groups. Each starts alone, and we join the closest neighbours first.
+    first_of_run = np.arange(len(simultaneous))
+    last_of_run = np.arange(len(simultaneous))
+    for gap in np.argsort(np.diff(starts_days), kind="stable"):
+        first = first_of_run[gap]
+        last = last_of_run[gap + 1]
+        earlier = np.concatenate(simultaneous[first : gap + 1])
+        later = np.concatenate(simultaneous[gap + 1 : last + 1])
+        both = np.concatenate([earlier, later])
+        apart_s = (when_days[later].mean() - when_days[earlier].mean()) * SECONDS_PER_DAY
+        # The middle of one must lie within the other, and an exposure has each triangle once.
+        overlaps = apart_s < table.integration_s[both].max() / 2
+        if overlaps and len({triangles[row] for row in both}) == len(both):
+            first_of_run[first : last + 1] = first
+            last_of_run[first : last + 1] = last
+    return [simultaneous[first : last_of_run[first] + 1] for first in np.unique(first_of_run)]
 
 
 def white_noise_correlation(closure_matrix: np.ndarray) -> np.ndarray:

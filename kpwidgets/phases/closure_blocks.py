@@ -26,15 +26,16 @@ from kpwidgets.phases.closure import (
     LARGEST_ERROR_RAD,
     ClosureTable,
     complete_correlation,
-    simultaneous_rows,
+    find_exposures,
     usable_phases,
     white_noise_correlation,
 )
 from kpwidgets.phases.triangles import (
     TriangleGroup,
-    group_triangles,
+    group_as_given,
     indices_by_label,
     linked_labels,
+    triangle_sides,
 )
 
 # The most closure phases that may be correlated with one another. Their covariance takes 800 MB.
@@ -83,7 +84,7 @@ def closure_blocks(
     correlation : sparse array, optional
         The correlations that a file states: a symmetric matrix over the tables' `index`.
     notes : list of str, optional
-        Warnings about `correlation` are appended to this list.
+        Warnings about the triangles and about `correlation` are appended to this list.
 
     Returns
     -------
@@ -93,13 +94,13 @@ def closure_blocks(
         How many closure phases were left out, by reason.
     """
     dropped: Counter[str] = Counter()
-    pieces = [piece for table in tables for piece in _pieces(table, dropped)]
+    notes = [] if notes is None else notes
+    pieces = [piece for table in tables for piece in _pieces(table, dropped, notes)]
     if correlation is None or not pieces:
         blocks = [Block((_snapshot([piece], piece.white_pattern),)) for piece in pieces]
     else:
         blocks, correlation_notes = _correlated_blocks(pieces, csr_array(correlation))
-        if notes is not None:
-            notes.extend(correlation_notes)
+        notes.extend(correlation_notes)
     with_data = tuple(block for block in blocks if block.snapshots[0].n_data)
     return with_data, {reason: count for reason, count in dropped.items() if count}
 
@@ -110,25 +111,30 @@ def epoch_name(mjd: float) -> str:
 
 
 def _exposures(
-    table: ClosureTable, rows: np.ndarray
-) -> Iterator[tuple[np.ndarray, TriangleGroup, str, float]]:
-    """Split `rows` of a table into exposures. Yield the rows, triangles, name and MJD of each."""
-    for together in simultaneous_rows(table.mjd[rows], table.time_s[rows]):
-        same_time = rows[together]
-        groups = group_triangles(table.uv1_m[same_time], table.uv2_m[same_time])
-        mjd = float(table.mjd[same_time[0]])
-        time_s = float(table.time_s[same_time[0]])
-        for number, group in enumerate(groups, start=1):
+    table: ClosureTable, rows: np.ndarray, notes: list[str]
+) -> Iterator[tuple[TriangleGroup, TriangleGroup, str, float]]:
+    """Yield each exposure's triangles, for the noise and for the model, with its name and MJD."""
+    for exposures in find_exposures(table, rows, notes):
+        for number, (group, is_staggered) in enumerate(exposures, start=1):
             _check_size(len(group.rows))
+            modelled = group
+            dated_row = exposures[0][0].rows[0]
+            if is_staggered:
+                # The triangles share their noise, but each has the baselines of its own time.
+                sides_m = triangle_sides(table.uv1_m[group.rows], table.uv2_m[group.rows])
+                modelled = group_as_given(sides_m)
+                dated_row = group.rows[len(group.rows) // 2]
+            mjd = float(table.mjd[dated_row])
+            time_s = float(table.time_s[dated_row])
             epoch = epoch_name(mjd)
             if time_s and mjd % 1 == 0:
                 epoch += f" + {time_s:.2f} s"
-            if len(groups) > 1:
+            if len(exposures) > 1:
                 epoch += f" #{number}"
-            yield same_time[group.rows], group, epoch, mjd
+            yield group, modelled, epoch, mjd
 
 
-def _pieces(table: ClosureTable, dropped: Counter[str]) -> Iterator[_Piece]:
+def _pieces(table: ClosureTable, dropped: Counter[str], notes: list[str]) -> Iterator[_Piece]:
     """Yield a piece for each exposure and channel, and count the unusable values in `dropped`."""
     usable = usable_phases(table, dropped)
     usable_rows = np.flatnonzero(usable.any(axis=1))
@@ -138,10 +144,10 @@ def _pieces(table: ClosureTable, dropped: Counter[str]) -> Iterator[_Piece]:
 
     # Most pieces have the same triangles, so we decompose each closure matrix only once.
     known: dict[tuple[int, bytes], tuple[np.ndarray, np.ndarray]] = {}
-    for exposure_rows, group, epoch, mjd in _exposures(table, usable_rows):
-        for channel in np.flatnonzero(usable[exposure_rows].any(axis=0)):
-            kept = usable[exposure_rows, channel]
-            rows = exposure_rows[kept]
+    for group, modelled, epoch, mjd in _exposures(table, usable_rows, notes):
+        for channel in np.flatnonzero(usable[group.rows].any(axis=0)):
+            kept = usable[group.rows, channel]
+            rows = group.rows[kept]
             matrix = group.closure_matrix[kept]
             key = (len(matrix), matrix.tobytes())
             if key not in known:
@@ -150,10 +156,10 @@ def _pieces(table: ClosureTable, dropped: Counter[str]) -> Iterator[_Piece]:
             if table.rejected is not None:
                 projection = _without_modes(projection, table.rejected[rows])
             yield _Piece(
-                uv_m=group.uv_m,
+                uv_m=modelled.uv_m,
                 wavelength_um=table.wavelength_um[channel],
                 bandwidth_um=bandwidth_um[channel],
-                closure_matrix=matrix,
+                closure_matrix=modelled.closure_matrix[kept],
                 projection=projection,
                 white_pattern=white_pattern,
                 phases_rad=wrap_rad(table.phases_rad[rows, channel]),

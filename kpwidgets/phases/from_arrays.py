@@ -22,8 +22,12 @@ def blocks_of_closure_phases(
     wavelength_um: ArrayLike,
     bandwidth_um: ArrayLike,
     mjd: ArrayLike,
+    notes: list[str],
 ) -> tuple[tuple[Block, ...], dict[str, int]]:
-    """Return a block for each exposure and channel of closure phases, and the counts dropped."""
+    """Return a block for each exposure and channel of closure phases, and the counts dropped.
+
+    Any warning about the triangles is appended to `notes`.
+    """
     first_sides_m = check_array("uv1_m", uv1_m, (None, 2), finite=False)
     n_rows = len(first_sides_m)
     n_channels = np.size(wavelength_um)
@@ -45,7 +49,7 @@ def blocks_of_closure_phases(
         time_s=np.zeros(n_rows),
         index=np.full(shape, -1),
     )
-    return closure_blocks([table])
+    return closure_blocks([table], notes=notes)
 
 
 def _in_every_channel(name: str, values: ArrayLike, shape: tuple[int, int]) -> np.ndarray:

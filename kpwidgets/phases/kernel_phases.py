@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kpwidgets.base.errors import InputError, counted
+from kpwidgets.base.errors import InputError, counted, warn
 from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.result import Result, plain
 from kpwidgets.phases.blocks import Block, Snapshot, errors_of_observables, measured_beside
@@ -107,10 +107,12 @@ class KernelPhases(Result):
         KernelPhases
             The data. Triangles of one exposure that share a baseline have a correlation of ±1/3.
         """
+        notes: list[str] = []
         blocks, dropped = blocks_of_closure_phases(
-            uv1_m, uv2_m, phases_rad, errors_rad, wavelength_um, bandwidth_um, mjd
+            uv1_m, uv2_m, phases_rad, errors_rad, wavelength_um, bandwidth_um, mjd, notes
         )
-        return cls(blocks, target, simulated, dropped)
+        warn(*notes)
+        return cls(blocks, target, simulated, dropped, tuple(notes))
 
     @classmethod
     def from_kernel(

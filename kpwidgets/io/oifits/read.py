@@ -285,4 +285,6 @@ def _within_ranges(
         time_s=table.time_s[rows],
         index=table.index[cells],
         rejected=None if table.rejected is None else table.rejected[rows],
+        stations=None if table.stations is None else table.stations[rows],
+        integration_s=None if table.integration_s is None else table.integration_s[rows],
     )

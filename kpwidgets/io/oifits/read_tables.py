@@ -99,7 +99,20 @@ def closure_table(hdus: Hdus, hdu: fits.BinTableHDU, indices: np.ndarray) -> Clo
         index=indices,
         dimming=(quadratic, quartic),
         rejected=rejected_modes(hdus),
+        stations=_optional_column(hdu, "STA_INDEX", 3),
+        integration_s=_optional_column(hdu, "INT_TIME", 1)[:, 0],
+        is_our_export=is_our_export(hdus),
     )
+
+
+def _optional_column(hdu: fits.BinTableHDU, name: str, n_values: int) -> np.ndarray:
+    """Return a column that we can do without, as zeros where it is missing or malformed."""
+    zeros = np.zeros((len(hdu.data), n_values))
+    try:
+        values = column(hdu, name, 0)
+    except ValueError:  # it holds text
+        return zeros
+    return np.where(np.isfinite(values), values, 0) if values.shape == zeros.shape else zeros
 
 
 def _channels(hdus: Hdus, hdu: fits.BinTableHDU) -> tuple[np.ndarray, np.ndarray]:

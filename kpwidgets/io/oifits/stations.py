@@ -9,11 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.phases.triangles import MATCH_TOLERANCES
 
-# Two positions are one station if they are within this fraction of the longest baseline. It is the
-# loosest tolerance at which triangles are matched.
-_STATION_TOLERANCE = MATCH_TOLERANCES[-1]
+# Two positions are one station if they are within this fraction of the longest baseline.
+_STATION_TOLERANCE = 1e-3
 # Relative lengths are rounded to this many decimals, so that rounding error cannot reorder them.
 _LENGTH_DECIMALS = 6
 
