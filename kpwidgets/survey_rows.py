@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kpwidgets.base.errors import InputError, collect_warnings
+from kpwidgets.base.repeats import Fingerprints
 from kpwidgets.fitting.companions import fit_companions
 from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.io.read import read, targets_in
@@ -45,6 +46,8 @@ class Row:
         Warnings about the data, the detection and the limits.
     error : str
         Why the row failed, if it did.
+    fingerprints : Fingerprints or None
+        What shows whether another row has the same data.
     """
 
     source: str = ""
@@ -56,6 +59,7 @@ class Row:
     simulated: bool = False
     notes: tuple[str, ...] = ()
     error: str = ""
+    fingerprints: Fingerprints | None = None
 
     @property
     def name(self) -> str:
@@ -143,6 +147,7 @@ def _search(data: KernelPhases, search_range: dict[str, Any], limit_options: dic
         meaning=curve.meaning,
         simulated=data.simulated,
         notes=tuple(dict.fromkeys(notes)),  # each note once, in order
+        fingerprints=data._fingerprints,
     )
 
 

@@ -24,6 +24,7 @@ from kpwidgets.base.errors import (
     warn,
 )
 from kpwidgets.base.jobs import map_in_order, progress_bar
+from kpwidgets.base.repeats import find_repeats
 from kpwidgets.base.result import Result, plain
 from kpwidgets.fitting.false_alarm import DETECTION_FALSE_ALARM
 from kpwidgets.io.files import as_paths
@@ -62,7 +63,8 @@ class Survey(Result):
     settings : dict
         The options of the selection, of the search and of the limits.
     notes : tuple of str
-        The errors of the rows that failed. Each row's own warnings are in the table.
+        The errors of the rows that failed, and the rows that repeat another's data. Each row's own
+        warnings are in the table.
     """
 
     _rows: tuple[Row, ...]
@@ -278,11 +280,22 @@ def survey(
         rows += [replace(row, source=name) for row in found]
 
     notes = tuple(f"{row.name}: {row.error}" for row in rows if row.error)
+    notes += _repeated_rows(rows)
     warn(*notes)
     if separations_mas is None:
         separations_mas = _round_separations(rows)
     settings = {**chosen, **search_range, **limit_options}
     return Survey(tuple(rows), tuple(separations_mas), settings, notes)
+
+
+def _repeated_rows(rows: list[Row]) -> tuple[str, ...]:
+    """Return a warning for each row that has an earlier row's data, and so adds to the totals."""
+    names = [row.name for row in rows if row.fingerprints]
+    notes: dict[int, str] = {}
+    for repeat in find_repeats([row.fingerprints for row in rows if row.fingerprints]):
+        both_names = f"{names[repeat.first]} and {names[repeat.second]}"
+        notes.setdefault(repeat.second, repeat.warning(both_names))
+    return tuple(notes.values())
 
 
 def _as_sources(given: Any) -> list[Source]:

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from kpwidgets.base.errors import InputError, counted
+from kpwidgets.base.errors import InputError, counted, warn
 from kpwidgets.base.recipe import Recipe, made_by, recipe
+from kpwidgets.base.repeats import find_repeats, fingerprints
 from kpwidgets.base.result import Result, plain
 from kpwidgets.base.sky import wrap_rad
 from kpwidgets.extraction.outliers import count_reasons
@@ -243,7 +244,14 @@ class ImageSets(Result, tuple[ImageSet, ...]):
     _recipe: Recipe | None = None
 
     def __add__(self, other: Iterable[ImageSet]) -> "ImageSets":  # type: ignore[override]
-        return made_by(ImageSets((*self, *other)), recipe("ImageSets.__add__", self, other))
+        added = tuple(other)
+        if self and added and all(isinstance(each, ImageSet) for each in added):
+            parts = [fingerprints([each], each.simulated) for each in (*self, *added)]
+            for repeat in find_repeats(parts):
+                if repeat.first < len(self) <= repeat.second:
+                    names = self[repeat.first].name, added[repeat.second - len(self)].name
+                    warn(repeat.warning(" and ".join(names)))
+        return made_by(ImageSets((*self, *added)), recipe("ImageSets.__add__", self, other))
 
     @property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]

@@ -5,7 +5,6 @@ each set is in `kpwidgets.extraction`. The readers are imported inside the funct
 so that extracting `Frames` from memory does not load astropy.
 """
 
-import hashlib
 import os
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
@@ -20,6 +19,7 @@ import numpy as np
 from kpwidgets.base.errors import InputError, PathLike, check_number, collect_warnings, warn
 from kpwidgets.base.jobs import map_in_order, progress_bar
 from kpwidgets.base.recipe import made_by, recipe
+from kpwidgets.base.repeats import find_repeats, fingerprints
 from kpwidgets.calibration.night import MAX_SETS
 from kpwidgets.extraction.common_observables import as_sets
 from kpwidgets.extraction.extract import extract_set
@@ -28,6 +28,7 @@ from kpwidgets.extraction.image_set import ImageSet, ImageSets, check_alike
 from kpwidgets.extraction.imported_phases import ImportedPhases
 from kpwidgets.io.files import as_paths
 from kpwidgets.io.selection import Selection, list_names
+from kpwidgets.phases.blocks import consecutive_slices
 from kpwidgets.pupils.pupil import PupilLike, as_pupil
 from kpwidgets.pupils.telescope import Filter
 
@@ -129,7 +130,7 @@ def extract(
     if not sources:
         raise InputError("No frames were given. If you used a pattern, check that it matches.")
     jobs = _jobs(sources, calibrator_sources)
-    _refuse_repeats([_identity(job.source) for job in jobs], jobs)
+    _check_distinct(jobs)
 
     overrides: dict[str, Any] = {
         "pupil": None if pupil is None else as_pupil(pupil),
@@ -143,12 +144,12 @@ def extract(
     if _hold_phases([job.source for job in jobs], pupil_given=pupil is not None):
         if pa_deg is not None:
             check_number("pa_deg", pa_deg)
-        found, fingerprints = _from_phases(jobs, selection, options, progress)
+        by_job = _from_phases(jobs, selection, options, progress)
     elif selection != Selection():
         raise InputError("target and instrument choose within files of phases. Leave them out.")
     else:
-        found, fingerprints = _from_frames(jobs, window_pixels, overrides, executor, progress)
-    _refuse_repeats(fingerprints, jobs)
+        by_job = _from_frames(jobs, window_pixels, overrides, executor, progress)
+    found = _checked_contents(jobs, by_job)
     check_alike(found)
     sets = ImageSets(replace(each, position=index) for index, each in enumerate(found))
     warn(*sets.notes)
@@ -204,35 +205,51 @@ def _distinct_names(sources: list[Source]) -> list[str]:
     return names
 
 
-def _identity(source: Source) -> Hashable:
-    """Return what is equal for two mentions of one file, or of one object."""
-    return source.resolve() if isinstance(source, Path) else id(source)
+def _check_distinct(jobs: list[_Job]) -> None:
+    """Refuse two mentions of one file, or of one object, before the long work."""
+    first_mention: dict[Hashable, _Job] = {}
+    for job in jobs:
+        identity = job.source.resolve() if isinstance(job.source, Path) else id(job.source)
+        earlier = first_mention.setdefault(identity, job)
+        if earlier is not job:
+            raise InputError(_repeat_message(earlier, job))
 
 
-def _fingerprint(values_rad: np.ndarray) -> bytes:
-    """Return what is equal for two copies of the same data."""
-    return hashlib.sha1(values_rad.tobytes()).digest()
+def _checked_contents(jobs: list[_Job], by_job: list[list[ImageSet]]) -> list[ImageSet]:
+    """Return all the sets. Refuse two files of the same data, and note sets that only may be."""
+    # A simulation with noise is as unique as an observation. Only those without may be alike.
+    may_be_alike = [
+        all(each.simulated and not each.scatter_rad.any() for each in sets) for sets in by_job
+    ]
+    parts = list(map(fingerprints, by_job, may_be_alike))
+    notes: dict[int, str] = {}
+    for repeat in find_repeats(parts):
+        earlier = jobs[repeat.first]
+        job = jobs[repeat.second]
+        are_files = isinstance(earlier.source, Path) and isinstance(job.source, Path)
+        is_unique = not (may_be_alike[repeat.second] or parts[repeat.second].is_zero.all())
+        if are_files and is_unique:
+            raise InputError(_repeat_message(earlier, job, repeat.is_whole))
+        notes.setdefault(repeat.second, repeat.warning(f"It and {earlier.name}"))
+
+    found = []
+    for index, sets in enumerate(by_job):
+        own_notes = [notes[index]] if index in notes else []
+        found += [replace(each, notes=(*each.notes, *own_notes)) for each in sets]
+    return found
 
 
-def _refuse_repeats(keys: Sequence[Hashable], jobs: list[_Job]) -> None:
-    """Refuse two jobs with the same key. A job whose key is None is not compared."""
-    first_with_key: dict[Hashable, _Job] = {}
-    for key, job in zip(keys, jobs, strict=True):
-        if key is None:
-            continue
-        earlier = first_with_key.setdefault(key, job)
-        if earlier is job:
-            continue
-        label = job.source if isinstance(job.source, Path) else job.source.name or job.name
-        if earlier.source == job.source:
-            problem = "It is given"
-        else:
-            problem = f"It holds the frames of {earlier.name}, given"
-        if earlier.role != job.role:
-            raise InputError(
-                f"{label}: {problem} both as target and as calibrator. Give it one role."
-            )
-        raise InputError(f"{label}: {problem} twice, so would count twice. Give it once.")
+def _repeat_message(earlier: _Job, job: _Job, is_whole: bool = True) -> str:
+    """Say that `job` repeats an earlier one, and what to do."""
+    label = job.source if isinstance(job.source, Path) else job.source.name or job.name
+    if earlier.source == job.source:
+        problem = "It is given"
+    else:
+        share = "the" if is_whole else "some of the"
+        problem = f"It holds {share} frames of {earlier.name}, given"
+    if earlier.role != job.role:
+        return f"{label}: {problem} both as target and as calibrator. Give it one role."
+    return f"{label}: {problem} twice, so would count twice. Give it once."
 
 
 def _mixed_message(set_of_frames: str) -> str:
@@ -268,25 +285,20 @@ def _from_frames(
     overrides: dict[str, Any],
     executor: Executor | None,
     progress: bool,
-) -> tuple[list[ImageSet], list[bytes | None]]:
-    """Return the set of each job of frames, and a fingerprint of each."""
+) -> list[list[ImageSet]]:
+    """Return the one set of each job of frames."""
     first_name = jobs[0].source.name
     work = partial(
         _extract_one, first_name=first_name, window_pixels=window_pixels, overrides=overrides
     )
     results = map_in_order(work, jobs, executor)
-    sets = []
-    fingerprints = []
-    for image_set, fingerprint in progress_bar(results, "Extracting", len(jobs), progress):
-        sets.append(image_set)
-        fingerprints.append(fingerprint)
-    return sets, fingerprints
+    return [[each] for each in progress_bar(results, "Extracting", len(jobs), progress)]
 
 
 def _extract_one(
     job: _Job, first_name: str, window_pixels: float | None, overrides: dict[str, Any]
-) -> tuple[ImageSet, bytes | None]:
-    """Return a set, and a fingerprint of its phases if they came from a file and must be unique."""
+) -> ImageSet:
+    """Return the set of one job, with its name and role."""
     with collect_warnings():  # all of them are in the set's notes
         if isinstance(job.source, Path):
             frames = _read(job.source, first_name, overrides)
@@ -298,12 +310,7 @@ def _extract_one(
             image_set = extract_set(frames, window_pixels)
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
-
-    fingerprint = None
-    # Simulated frames with no noise may well be alike.
-    if isinstance(job.source, Path) and (image_set.scatter_rad.any() or not frames.simulated):
-        fingerprint = _fingerprint(image_set.values_rad)
-    return replace(image_set, name=job.name, role=job.role or frames.role), fingerprint
+    return replace(image_set, name=job.name, role=job.role or frames.role)
 
 
 def _read(path: Path, first_name: str, overrides: dict[str, Any]) -> Frames:
@@ -339,20 +346,17 @@ def _overridden(frames: Frames, overrides: dict[str, Any]) -> Frames:
 
 def _from_phases(
     jobs: list[_Job], selection: Selection, options: dict[str, Any], progress: bool
-) -> tuple[list[ImageSet], list[bytes | None]]:
-    """Return the sets in files of phases, and a fingerprint of each file's values."""
+) -> list[list[ImageSet]]:
+    """Return the sets in each file of phases."""
     from kpwidgets.io.imported_phases import read_runs
 
     all_phases: list[ImportedPhases] = []
-    fingerprints = []
+    n_in_file = []
     for job in progress_bar(jobs, "Reading", len(jobs), progress):
         assert isinstance(job.source, Path)  # `_hold_phases` has seen to that
         in_file = read_runs(job.source, job.name, job.role, selection, options)
         all_phases += in_file
-        values_rad = np.concatenate([phases.values_rad.ravel() for phases in in_file])
-        # Simulated files, and files of zeros, may well be alike.
-        may_repeat = in_file[0].about.get("simulated") or not np.nan_to_num(values_rad).any()
-        fingerprints.append(None if may_repeat else _fingerprint(values_rad))
+        n_in_file.append(len(in_file))
         if len(all_phases) > MAX_SETS:
             raise InputError(
                 f"{job.source}: The limit is {MAX_SETS:,} sets. Calibrate each night apart."
@@ -361,4 +365,5 @@ def _from_phases(
     if selection.target is not None and not has_target:
         stars = list_names(dict.fromkeys(phases.about["star"] for phases in all_phases))
         raise InputError(f"There is no target '{selection.target}'. Choose from {stars}.")
-    return as_sets(all_phases), fingerprints
+    sets = as_sets(all_phases)
+    return [sets[span] for span in consecutive_slices(n_in_file)]

@@ -1,16 +1,14 @@
 """`read`: open files of closure or kernel phases, whatever their format."""
 
-import operator
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import reduce
 from pathlib import Path
 
 import numpy as np
 
 from kpwidgets.base.errors import InputError, PathLike, check_choice, warn
 from kpwidgets.base.recipe import made_by, recipe
+from kpwidgets.base.repeats import find_repeats
 from kpwidgets.io.files import as_paths
 from kpwidgets.io.fits.open import HDU, open_fits
 from kpwidgets.io.frames.find import holds_frames
@@ -20,6 +18,7 @@ from kpwidgets.io.oifits.provenance import is_listed_as_simulated
 from kpwidgets.io.oifits.read import is_oifits, read_oifits, target_names
 from kpwidgets.io.saved_phases import is_phases_file, read_phases
 from kpwidgets.io.selection import Selection, list_names, name_key
+from kpwidgets.phases.from_arrays import joined_fields
 from kpwidgets.phases.kernel_phases import KernelPhases
 
 
@@ -66,8 +65,9 @@ def read(
     Raises
     ------
     InputError
-        If a file is missing, damaged or given twice, if it has no usable phases, or if the files
-        hold several targets. The message names the cause and the remedy.
+        If a file is missing, damaged or given twice, even as a copy or in another format, if it
+        has no usable phases, or if the files hold several targets. The message names the cause
+        and the remedy.
 
     Examples
     --------
@@ -85,7 +85,7 @@ def read(
     _check_distinct(files)
     parts = [_read_one(path, selection, north) for path in files]
     name = _common_target(parts)
-    data = reduce(operator.add, parts)
+    data = KernelPhases(**joined_fields(parts, _check_contents(files, parts)))
     if not smearing:
         data = data._map_snapshots(lambda s: replace(s, bandwidth_um=np.zeros(len(s.uv_m))))
 
@@ -105,14 +105,35 @@ def read(
 
 
 def _check_distinct(files: list[Path]) -> None:
-    """Refuse a file that is given twice, even under two names."""
-    resolved = [path.resolve() for path in files]
-    counts = Counter(resolved)
-    for path, real_path in zip(files, resolved, strict=True):
-        if counts[real_path] > 1:
+    """Refuse a file that is given twice, by one path or through a link, before any is read."""
+    first_mention: dict[Path, Path] = {}
+    for path in files:
+        real_path = path.resolve()
+        if real_path in first_mention:
+            earlier = first_mention[real_path]
+            also_as = "" if earlier == path else f", also as {earlier}"
             raise InputError(
-                f"{path}: The file is given twice, so would count twice. Give it once."
+                f"{path}: The file is given twice{also_as}, so would count twice. Give it once."
             )
+        first_mention[real_path] = path
+
+
+def _check_contents(files: list[Path], parts: list[KernelPhases]) -> list[str]:
+    """Refuse files that hold the same phases. Return a warning for those that only may."""
+    if len(parts) == 1:
+        return []
+    notes: dict[int, str] = {}
+    for repeat in find_repeats([part._fingerprints for part in parts]):
+        both_names = f"{files[repeat.first]} and {files[repeat.second]}"
+        if not repeat.is_certain:
+            notes.setdefault(repeat.second, repeat.warning(both_names))  # one for each file
+            continue
+        if repeat.is_whole:
+            remedy = "Give only one of them."
+        else:
+            remedy = "Read each with its own range of mjd= or wavelength_um=, and join them with +."
+        raise InputError(f"{repeat.problem(both_names)} They would count twice. {remedy}")
+    return list(notes.values())
 
 
 def _common_target(parts: list[KernelPhases]) -> str:

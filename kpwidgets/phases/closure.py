@@ -194,10 +194,12 @@ def _groups_of_one_time(
     if not table.is_our_export:
         return group_triangles(table.uv1_m[rows], table.uv2_m[rows], stations, notes)
     # The sides must come back as they were written. OI_CORR holds any further dependences.
+    as_given = group_as_given(sides_m)
+    if as_given.has_every_triangle:
+        return [as_given]
+    # In a redundant array, only the numbers tell equal baselines apart.
     numbered = group_by_stations(sides_m, stations, EXACT_TOLERANCE)
-    if numbered is not None and numbered.has_every_triangle:
-        return [numbered]
-    return [group_as_given(sides_m)]
+    return [numbered if numbered is not None and numbered.has_every_triangle else as_given]
 
 
 def _overlapping(

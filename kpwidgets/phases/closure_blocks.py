@@ -5,7 +5,7 @@ the pieces that a file's correlations link become one `Block`.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,6 +65,7 @@ class _Piece:
     epoch: str
     mjd: float
     dimming: tuple[float, float]
+    is_our_export: bool
 
 
 def closure_blocks(
@@ -108,6 +109,27 @@ def closure_blocks(
 def epoch_name(mjd: float) -> str:
     """Return the name of an epoch that is known only by its date."""
     return f"MJD {mjd:.7f}" if np.isfinite(mjd) else "undated"
+
+
+def epoch_numbers(snapshots: Iterable[Snapshot]) -> np.ndarray:
+    """Return the number of each snapshot's epoch, counted from 0 in order of first appearance.
+
+    An epoch is known by its name and its date, since two nights may name their sets alike.
+    Snapshots of one name and no date are one epoch.
+    """
+    numbers: dict[tuple[str, str], int] = {}
+    keys = [(snapshot.epoch, epoch_name(snapshot.mjd)) for snapshot in snapshots]
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=int)
+
+
+def epoch_labels(snapshots: Sequence[Snapshot]) -> list[str]:
+    """Return the name of each snapshot's epoch, with its date if another epoch has that name."""
+    one_of_each = dict(zip(epoch_numbers(snapshots), snapshots, strict=True))
+    n_epochs_named = Counter(snapshot.epoch for snapshot in one_of_each.values())
+    return [
+        f"{each.epoch} ({epoch_name(each.mjd)})" if n_epochs_named[each.epoch] > 1 else each.epoch
+        for each in snapshots
+    ]
 
 
 def _exposures(
@@ -168,6 +190,7 @@ def _pieces(table: ClosureTable, dropped: Counter[str], notes: list[str]) -> Ite
                 epoch=epoch,
                 mjd=mjd,
                 dimming=table.dimming,
+                is_our_export=table.is_our_export,
             )
 
 
@@ -193,6 +216,9 @@ def _correlated_blocks(
     blocks = []
     n_misordered = 0
     for linked, stated in _linked_pieces(pieces, correlation):
+        if linked[0].is_our_export:  # we state every correlation, so none needs repair
+            blocks.append(_block(linked, stated))
+            continue
         patterns = [piece.white_pattern for piece in linked]
         completed, is_misordered = complete_correlation(stated, patterns)
         if is_misordered:

@@ -1,6 +1,5 @@
 """`KernelPhases`: what every reader and calibration returns, and all that an analysis takes."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,9 +10,16 @@ from numpy.typing import ArrayLike
 
 from kpwidgets.base.errors import InputError, counted, warn
 from kpwidgets.base.recipe import Recipe, made_by, recipe
+from kpwidgets.base.repeats import Fingerprints, find_repeats
 from kpwidgets.base.result import Result, plain
 from kpwidgets.phases.blocks import Block, Snapshot, errors_of_observables, measured_beside
-from kpwidgets.phases.from_arrays import blocks_of_closure_phases, blocks_of_kernel_phases
+from kpwidgets.phases.closure_blocks import epoch_labels, epoch_numbers
+from kpwidgets.phases.from_arrays import (
+    blocks_of_closure_phases,
+    blocks_of_kernel_phases,
+    fingerprints_of_blocks,
+    joined_fields,
+)
 from kpwidgets.phases.point_sources import ModelLike, as_companions, phases_of
 from kpwidgets.phases.whitening import Whitened
 
@@ -22,7 +28,8 @@ from kpwidgets.phases.whitening import Whitened
 class KernelPhases(Result):
     """Closure or kernel phases with their covariance, as independent blocks.
 
-    Make one with `kpwidgets.read`, `from_closure_phases` or `from_kernel`. Join two with ``+``.
+    Make one with `kpwidgets.read`, `from_closure_phases` or `from_kernel`. Join two with ``+``,
+    which warns if they hold the same phases.
 
     Attributes
     ----------
@@ -168,19 +175,10 @@ class KernelPhases(Result):
     def __add__(self, other: "KernelPhases") -> "KernelPhases":
         if not isinstance(other, KernelPhases):
             return NotImplemented
-        names = []
-        origins = []
-        for part in (self, other):  # either may itself be a sum
-            names += [name for name in part.target.split(" + ") if name]
-            origins += part.meta.get("joined", [dict(part.meta)])
-        joined = KernelPhases(
-            blocks=self.blocks + other.blocks,
-            target=" + ".join(dict.fromkeys(names)),
-            simulated=self.simulated or other.simulated,
-            dropped=dict(Counter(self.dropped) + Counter(other.dropped)),
-            notes=tuple(dict.fromkeys(self.notes + other.notes)),
-            meta={"joined": origins},
-        )
+        repeats = find_repeats([self._fingerprints, other._fingerprints])
+        notes = [repeat.warning("Two parts of a sum") for repeat in repeats]
+        joined = KernelPhases(**joined_fields([self, other], notes))
+        warn(*notes)
         return made_by(joined, recipe("KernelPhases.__add__", self, other))
 
     def __radd__(self, other: int) -> "KernelPhases":
@@ -189,6 +187,10 @@ class KernelPhases(Result):
     @cached_property
     def _white(self) -> Whitened:
         return Whitened(self.blocks)
+
+    @cached_property
+    def _fingerprints(self) -> Fingerprints:
+        return fingerprints_of_blocks(self.blocks, self.simulated)
 
     @property
     def snapshots(self) -> tuple[Snapshot, ...]:
@@ -346,7 +348,7 @@ class KernelPhases(Result):
                 "simulated": self.simulated,
                 "n_observables": sum(len(snapshot.values_rad) for snapshot in snapshots),
                 "n_data": self.n_data,
-                "n_epochs": len({snapshot.epoch for snapshot in snapshots}),
+                "n_epochs": epoch_numbers(snapshots).max() + 1,
                 "wavelength_um": [wavelength_um.min(), wavelength_um.max()],
                 "baseline_m": [baseline_m.min(), baseline_m.max()],
                 "resolution_mas": self.resolution_mas,
@@ -362,7 +364,7 @@ class KernelPhases(Result):
         snapshots = self.snapshots
         rms_rad = [np.sqrt(np.mean(snapshot.values_rad**2)) for snapshot in snapshots]
         return {
-            "epoch": [snapshot.epoch for snapshot in snapshots],
+            "epoch": epoch_labels(snapshots),
             "wavelength_um": [float(snapshot.wavelength_um.mean()) for snapshot in snapshots],
             "n_observables": [len(snapshot.values_rad) for snapshot in snapshots],
             "n_data": [snapshot.n_data for snapshot in snapshots],

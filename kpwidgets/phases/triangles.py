@@ -1,8 +1,8 @@
 """Work out which closure triangles of one time belong together, and which baselines they share.
 
-Station numbers say so, if they agree with the geometry. But they are often all zero in real files,
-and dates often the same on every row. Then we match equal sides. If that leaves some triangles
-open, as rounded sides do, `pupils/layout.py` recovers the stations.
+Equal sides show it, if they make up a complete array. Otherwise we use the station numbers, if they
+agree with the geometry. But those are often all zero in real files, and dates often the same on
+every row. Then `pupils/layout.py` recovers the stations from the triangles.
 """
 
 from collections.abc import Iterator
@@ -101,14 +101,12 @@ def group_triangles(
         A group for each exposure.
     """
     sides_m = triangle_sides(uv1_m, uv2_m)
-    if len(sides_m) == 1:
-        return [TriangleGroup(np.arange(1), sides_m[0], np.ones((1, 3)))]
+    groups = _equal_sides(sides_m)
+    if len(sides_m) == 1 or _are_complete(groups):
+        return groups
     numbered = group_by_stations(sides_m, stations)
     if numbered is not None:
         return [numbered]
-    groups = _equal_sides(sides_m)
-    if _are_complete(groups):
-        return groups
 
     groups, is_partly_closed = _recovered_groups(sides_m, groups)
     if is_partly_closed and notes is not None and PARTLY_CLOSED not in notes:

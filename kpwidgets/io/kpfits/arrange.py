@@ -10,6 +10,7 @@ from kpwidgets.base.errors import InputError
 from kpwidgets.core.kernel import independent_projection
 from kpwidgets.extraction.match_geometry import express, match_uv
 from kpwidgets.phases.blocks import Snapshot
+from kpwidgets.phases.closure_blocks import epoch_numbers
 from kpwidgets.phases.kernel_phases import KernelPhases
 
 # Baselines are the same if they agree to this fraction of the longest. A rule of thumb: it allows
@@ -133,12 +134,12 @@ def arrange(snapshots: list[Snapshot]) -> Arrangement:
     reference = max(snapshots, key=lambda snapshot: len(snapshot.uv_m))
     operators = []
     slots = []
-    frames: dict[tuple[str, float, int], int] = {}
+    frames: dict[tuple[int, float, int], int] = {}
     channels: dict[tuple[float, float], int] = {}
-    n_seen: Counter[tuple[str, float, int]] = Counter()
+    n_seen: Counter[tuple[int, float, int]] = Counter()
     pa_deg = {}
     mjd = {}
-    for snapshot in snapshots:
+    for snapshot, epoch in zip(snapshots, epoch_numbers(snapshots), strict=True):
         matches = match_uv(reference.uv_m, snapshot.uv_m, SAME_BASELINE)
         if not matches:
             raise InputError(
@@ -151,7 +152,7 @@ def arrange(snapshots: list[Snapshot]) -> Arrangement:
         band_um = float(snapshot.wavelength_um[0]), float(snapshot.bandwidth_um[0])
         channel = channels.setdefault(band_um, len(channels))
         # The channels of one epoch share a frame, and a channel that comes again starts another.
-        exposure = snapshot.epoch, round(match.rotation_deg, _ANGLE_DECIMALS)
+        exposure = epoch, round(match.rotation_deg, _ANGLE_DECIMALS)
         n_seen[*exposure, channel] += 1
         frame = frames.setdefault((*exposure, n_seen[*exposure, channel]), len(frames))
         slots.append((frame, channel))

@@ -13,6 +13,7 @@ import numpy as np
 from kpwidgets.base.units import SECONDS_PER_DAY
 from kpwidgets.io.oifits.stations import Stations, find_stations
 from kpwidgets.phases.blocks import Snapshot
+from kpwidgets.phases.closure_blocks import epoch_numbers
 from kpwidgets.phases.kernel_phases import KernelPhases
 
 # Readers tell exposures apart by their times, so we set those of one time 0.1 s apart.
@@ -78,27 +79,37 @@ def exposures_by_table(data: KernelPhases) -> list[list[Exposure]]:
 
 
 def _exposures(data: KernelPhases) -> list[Exposure]:
-    """Gather the closure phases that have the same epoch, time, baselines and window."""
+    """Gather the closure phases that have the same epoch, baselines and window."""
     exposures: dict[tuple, Exposure] = {}
     n_copies: Counter[tuple] = Counter()
-    n_at_time: Counter[float] = Counter()
     first_index = 0
-    for snapshot in data.snapshots:
+    for snapshot, epoch in zip(data.snapshots, epoch_numbers(data.snapshots), strict=True):
         mjd = float(snapshot.mjd) if np.isfinite(snapshot.mjd) else 0.0
         for channel, uv_m, operator in _by_channel(snapshot):
-            setting = (snapshot.epoch, mjd, uv_m.tobytes(), snapshot.dimming)
+            setting = (epoch, uv_m.tobytes(), snapshot.dimming)
             for row in np.flatnonzero(operator.any(axis=1)):
                 triangle = operator[row].astype(float).tobytes()
                 # A second copy of a triangle in one channel starts a second exposure, and so on.
                 key = (setting, n_copies[setting, channel, triangle])
                 n_copies[setting, channel, triangle] += 1
                 if key not in exposures:
-                    own_mjd = mjd + n_at_time[mjd] * _TIME_STEP_DAYS
-                    exposures[key] = Exposure(uv_m, own_mjd, snapshot.dimming)
-                    n_at_time[mjd] += 1
+                    exposures[key] = Exposure(uv_m, mjd, snapshot.dimming)
                 exposures[key].add(triangle, channel, first_index + int(row))
         first_index += len(snapshot.values_rad)
+    _set_times_apart(list(exposures.values()), [epoch for (epoch, *_), _ in exposures])
     return list(exposures.values())
+
+
+def _set_times_apart(exposures: list[Exposure], epochs: list[int]) -> None:
+    """Give each exposure a time of its own, but let the channels of one epoch keep theirs."""
+    n_at_time: Counter[float] = Counter()
+    latest: dict[int, tuple[float, set[Channel]]] = {}  # each epoch's time, and its channels then
+    for exposure, epoch in zip(exposures, epochs, strict=True):
+        if epoch not in latest or not latest[epoch][1].isdisjoint(exposure.channels):
+            latest[epoch] = exposure.mjd + n_at_time[exposure.mjd] * _TIME_STEP_DAYS, set()
+            n_at_time[exposure.mjd] += 1
+        exposure.mjd, channels = latest[epoch]
+        channels.update(exposure.channels)
 
 
 def _by_channel(snapshot: Snapshot) -> Iterator[tuple[Channel, np.ndarray, np.ndarray]]:
