@@ -13,7 +13,6 @@ from scipy.sparse import csr_array
 from kpwidgets.base.units import SECONDS_PER_DAY
 from kpwidgets.phases.blocks import block_diagonal, consecutive_slices
 from kpwidgets.phases.triangles import (
-    EXACT_TOLERANCE,
     ROUNDING_TOLERANCE,
     TriangleGroup,
     group_as_given,
@@ -190,16 +189,10 @@ def _groups_of_one_time(
     table: ClosureTable, rows: np.ndarray, sides_m: np.ndarray, notes: list[str]
 ) -> list[TriangleGroup]:
     """Return the exposures among simultaneous rows. Their `rows` count from 0 among these."""
-    stations = _stations(table, rows)
-    if not table.is_our_export:
-        return group_triangles(table.uv1_m[rows], table.uv2_m[rows], stations, notes)
-    # The sides must come back as they were written. OI_CORR holds any further dependences.
-    as_given = group_as_given(sides_m)
-    if as_given.has_every_triangle:
-        return [as_given]
-    # In a redundant array, only the numbers tell equal baselines apart.
-    numbered = group_by_stations(sides_m, stations, EXACT_TOLERANCE)
-    return [numbered if numbered is not None and numbered.has_every_triangle else as_given]
+    if table.is_our_export:
+        # The sides must come back as they were written. OI_CORR holds their dependences.
+        return [group_as_given(sides_m)]
+    return group_triangles(table.uv1_m[rows], table.uv2_m[rows], _stations(table, rows), notes)
 
 
 def _overlapping(

@@ -175,6 +175,9 @@ def _pieces(table: ClosureTable, dropped: Counter[str], notes: list[str]) -> Ite
             if key not in known:
                 known[key] = (independent_projection(matrix), white_noise_correlation(matrix))
             projection, white_pattern = known[key]
+            if table.is_our_export and not group.has_every_triangle:
+                # Equal sides may belong to different stations, so OI_CORR alone decides the count.
+                projection = np.eye(len(rows))
             if table.rejected is not None:
                 projection = _without_modes(projection, table.rejected[rows])
             yield _Piece(

@@ -30,7 +30,7 @@ from kpwidgets.pupils.kernel import match_baselines
 
 SHARED_TRIANGLES = (
     "Some closure phases are given twice, with the same date, channel and triangle, and count "
-    "twice. Errors are then too small, and detections too significant. Use each exposure once."
+    "twice. Errors are then too small, and detections too significant. Use each only once."
 )
 # More triangles than this are many exposures with one date: a mask of 21 holes has 1,330.
 _MOST_TRIANGLES = 2000

@@ -73,9 +73,10 @@ def test_close_baselines_of_a_dense_mask_stay_distinct(scale):
 
 
 @pytest.mark.parametrize("step_m", [1e-9, 0.01])
-def test_a_redundant_array_keeps_its_stations(step_m):
+def test_a_redundant_array_keeps_its_stations(step_m, tmp_path):
     observed = typed(numbered(GRID_M, angles_deg=[25]), np.random.default_rng(3), step_m)
-    assert from_arrays(observed).n_data == 28
+    data = from_arrays(observed)
+    assert data.n_data == kp.read(kp.write(data, tmp_path / "grid.oifits")).n_data == 28
 
 
 @pytest.mark.parametrize("rows", [np.arange(28), np.arange(0, 84, 2), np.arange(5, 84)])
