@@ -42,6 +42,9 @@ from .limits.bootstrap import bootstrap as bootstrap
 from .limits.comparison import Trial as Trial
 from .limits.contrast import contrast_curve as contrast_curve
 from .limits.curve import ContrastCurve as ContrastCurve
+from .limits.null_results import NullTests as NullTests
+from .limits.null_results import NullTrial as NullTrial
+from .limits.nulls import null_tests as null_tests
 from .limits.signal_survival import Survival as Survival
 from .limits.signal_survival import signal_survival as signal_survival
 from .phases.blocks import Block as Block

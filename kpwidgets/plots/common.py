@@ -1,6 +1,7 @@
 """Colours, axes and figures shared by all plots."""
 
 import io
+import textwrap
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,10 @@ MAP_COLOURS = "magma"
 LIMIT_COLOURS = "viridis"
 # The width and height of a figure that holds a square map of the sky and its colour bar.
 SKY_SIZE_IN = (5.6, 4.5)
+# A caption's letters are this tall, and on average this wide.
+_CAPTION_SIZE_PT = 8
+_CAPTION_LETTER_WIDTH_IN = 0.062
+_LEAST_CAPTION_LETTERS = 30  # on a line, however narrow the axes are
 
 
 class NotebookFigure(Figure):
@@ -98,6 +103,22 @@ def literal(text: str) -> str:
 def title_for(name: str, simulated: bool) -> str:
     """Return `name` as a literal title, which says so if the data is simulated."""
     return literal(f"{name} (simulated)" if simulated else name)
+
+
+def add_caption(ax: Axes, text: str) -> None:
+    """Write text, such as a fit's verdict, under the x label, in lines as wide as the axes."""
+    width_in = ax.get_window_extent().width / ax.figure.dpi
+    n_letters = max(int(width_in / _CAPTION_LETTER_WIDTH_IN), _LEAST_CAPTION_LETTERS)
+    ax.annotate(
+        literal(textwrap.fill(text, n_letters)),
+        xy=(0.5, 0),
+        xycoords=ax.xaxis.label,
+        xytext=(0, -_CAPTION_SIZE_PT / 2),
+        textcoords="offset points",
+        ha="center",
+        va="top",
+        fontsize=_CAPTION_SIZE_PT,
+    )
 
 
 def add_colour_bar(ax: Axes, shown: AxesImage, label: str) -> None:

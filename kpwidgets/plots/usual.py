@@ -16,6 +16,7 @@ from kpwidgets.fitting.posterior import Posterior
 from kpwidgets.imaging.sky_image import SkyImage
 from kpwidgets.limits.bootstrap import Bootstrap
 from kpwidgets.limits.curve import ContrastCurve
+from kpwidgets.limits.null_results import NullTests
 from kpwidgets.limits.signal_survival import Survival
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.plots.bootstrap import plot_bootstrap
@@ -31,6 +32,7 @@ from kpwidgets.plots.frames import plot_frames
 from kpwidgets.plots.image import plot_image
 from kpwidgets.plots.limits import plot_contrast_curve, plot_survey
 from kpwidgets.plots.models import plot_model_fit
+from kpwidgets.plots.nulls import plot_null_tests
 from kpwidgets.plots.pupils import plot_pupil
 from kpwidgets.prediction.budget import ErrorBudget
 from kpwidgets.pupils.pupil import Pupil
@@ -68,6 +70,7 @@ plot.register(ImageSet, plot_image_set)
 plot.register(ImageSets, plot_sets)
 plot.register(KernelPhases, plot_data)
 plot.register(ModelFit, plot_model_fit)
+plot.register(NullTests, plot_null_tests)
 plot.register(Posterior, plot_corner)
 plot.register(Pupil, plot_pupil)
 plot.register(SkyImage, plot_image)

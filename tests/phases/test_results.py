@@ -37,6 +37,7 @@ MAKERS = {
     "ImageSets": kp.datasets.simulated_sets,
     "KernelPhases": lambda: DATA,
     "ModelFit": lambda: kp.fit_model(DATA, point_source, {"flux_ratio": (0, 0.1)}, **QUIET),
+    "NullTests": lambda: kp.null_tests(example("ImageSets"), n_trials=2, max_sep_mas=100, **QUIET),
     "Posterior": lambda: kp.sample(DATA, n_steps=60, seed=0, **QUIET),
     "Pupil": lambda: kp.Pupil.named("keck-9"),
     "SkyImage": lambda: kp.maxent(DATA, n_pixels=16, **QUIET),

@@ -127,6 +127,7 @@ def test_each_other_result_as_a_plot_and_as_html(folder):
     fit = kp.fit_companions(data)
     results = [data, sets, sets[0], frames(NAME), kp.check_calibrators(sets), kp.survey([data])]
     results += [kp.sample(data, fit, n_steps=40), kp.bootstrap(data, fit, n_draws=20)]
+    results += [kp.null_tests(sets, n_trials=2, max_sep_mas=100)]
     for result in results:
         figure = new_figure(5, 4)
         result.plot(figure.subplots())
