@@ -57,6 +57,8 @@ def fit(arguments: Namespace) -> None:
     best = kp.fit_companions(data, arguments.companions, **_search_range(arguments))
     values = best.to_dict()
     paragraphs = [str(best)]
+    if best.verdict not in best.summary():
+        paragraphs.append(best.verdict)
     if arguments.bootstrap:
         resampled = kp.bootstrap(data, best, seed=arguments.seed)
         values["bootstrap"] = resampled.to_dict()

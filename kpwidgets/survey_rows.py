@@ -9,7 +9,6 @@ import numpy as np
 from kpwidgets.base.errors import InputError, collect_warnings
 from kpwidgets.base.repeats import Fingerprints
 from kpwidgets.fitting.companions import fit_companions
-from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.io.read import read, targets_in
 from kpwidgets.io.selection import Selection
 from kpwidgets.limits.contrast import contrast_curve
@@ -48,6 +47,8 @@ class Row:
         Why the row failed, if it did.
     fingerprints : Fingerprints or None
         What shows whether another row has the same data.
+    verdict : str
+        Why the fit claims a companion, or does not. It is empty if the row failed.
     """
 
     source: str = ""
@@ -60,6 +61,7 @@ class Row:
     notes: tuple[str, ...] = ()
     error: str = ""
     fingerprints: Fingerprints | None = None
+    verdict: str = ""
 
     @property
     def name(self) -> str:
@@ -127,21 +129,21 @@ def rows_of(
 def _search(data: KernelPhases, search_range: dict[str, Any], limit_options: dict[str, Any]) -> Row:
     """Fit one companion, subtract it if it is a detection, and set limits."""
     fit = fit_companions(data, **search_range)
-    is_detected = is_detection(fit.false_alarm)
-    subtract = fit if is_detected else None
+    subtract = fit if fit.detected else None
     curve = contrast_curve(data, subtract=subtract, progress=False, **search_range, **limit_options)
 
     numbers = {name: getattr(fit, name) for name in ("n_data", *FIT_COLUMNS, *RANGE_COLUMNS)}
     numbers["error_scale"] = curve.error_scale
     notes = list(data.notes)
-    # Without a detection, the fit's position and notes are only those of a peak of the noise.
-    if is_detected:
+    # Without a detection, the fit's position and notes are not those of a companion.
+    if fit.detected:
         numbers |= {name: getattr(fit.companions[0], name) for name in COMPANION_COLUMNS}
         notes += fit.notes
     notes += curve.notes
     return Row(
         target=data.target,
-        status="detection" if is_detected else "limit",
+        status="detection" if fit.detected else "limit",
+        verdict=str(fit.verdict),
         numbers=numbers,
         curve=(curve.sep_mas, curve.dmag),
         meaning=curve.meaning,

@@ -26,7 +26,7 @@ from kpwidgets.base.errors import (
 from kpwidgets.base.jobs import map_in_order, progress_bar
 from kpwidgets.base.repeats import find_repeats
 from kpwidgets.base.result import Result, plain
-from kpwidgets.fitting.false_alarm import DETECTION_FALSE_ALARM
+from kpwidgets.fitting.false_alarm import DETECTION_FALSE_ALARM, is_detection
 from kpwidgets.io.files import as_paths
 from kpwidgets.io.implane import NORTH
 from kpwidgets.io.selection import Selection
@@ -54,7 +54,7 @@ class Survey(Result):
     """The result of `survey`: a row for each target of each input, in the order given.
 
     Printing shows the main columns, and `to_table` gives them all. Each row's "status" is
-    "detection", "limit" or "failed".
+    "detection", "limit" or "failed". Its "detected" and "verdict" are those of its fit.
 
     Attributes
     ----------
@@ -74,7 +74,7 @@ class Survey(Result):
 
     @property
     def n_detections(self) -> int:
-        """How many targets have a companion of 3σ or more."""
+        """How many targets have a fit that is `detected`."""
         return sum(row.status == "detection" for row in self._rows)
 
     @property
@@ -111,8 +111,8 @@ class Survey(Result):
             return f"{text}."
         n_by_chance = n_searched * DETECTION_FALSE_ALARM
         return (
-            f"{text}: {counted(self.n_detections, 'detection')} at 3σ, "
-            f"where noise alone would give {n_by_chance:.2g}. "
+            f"{text}: {counted(self.n_detections, 'detection')}, "
+            f"where noise alone would give up to {n_by_chance:.2g}. "
             f"Limits are medians over position angle, after subtracting a detection. {self.meaning}"
         )
 
@@ -145,6 +145,8 @@ class Survey(Result):
         columns["origin"] = ["simulated" if row.simulated else "" for row in rows]
         columns["notes"] = [" ".join(row.notes) for row in rows]
         columns["error"] = [row.error for row in rows]
+        columns["detected"] = [row.status == "detection" for row in rows]
+        columns["verdict"] = [row.verdict for row in rows]
         return columns
 
     def __str__(self) -> str:
@@ -159,7 +161,15 @@ class _Digest(Result):
 
     def __init__(self, whole: Survey) -> None:
         self._whole = whole
-        self.notes = whole.notes
+        # The table would show these rows as limits of high significance, with no reason given.
+        self._verdicts = []
+        for row in whole._rows:
+            if row.status == "limit" and is_detection(row.numbers["false_alarm"]):
+                self._verdicts.append(f"{row.name}: {row.verdict}")
+        self.notes = (*whole.notes, *self._verdicts)
+
+    def __str__(self) -> str:
+        return "\n\n".join([super().__str__(), *self._verdicts])
 
     def summary(self) -> str:
         return self._whole.summary()
@@ -196,7 +206,7 @@ def survey(
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Survey:
-    """Search each target for one companion, subtract it if it reaches 3σ, and set limits.
+    """Search each target for one companion, subtract it if it is detected, and set limits.
 
     An input that fails is reported in its row and by a warning, and the rest finish.
 

@@ -17,7 +17,6 @@ from kpwidgets.base.errors import (
 )
 from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
-from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.fitting.search_range import default_max_sep_mas
 from kpwidgets.imaging.image_notes import (
     alias_notes,
@@ -188,7 +187,7 @@ class PointSourceSearch:
                 fit = fit_companions(self.data)
         except InputError:  # too few data for a fit
             return None
-        return fit if is_detection(fit.false_alarm) else None
+        return fit if fit.detected else None
 
 
 class Canvas:

@@ -10,7 +10,6 @@ from kpwidgets.base.errors import InputError
 from kpwidgets.calibration.calibrate import calibrate
 from kpwidgets.extraction.image_set import ImageSets
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
-from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.limits.contrast import contrast_curve
 from kpwidgets.limits.curve import ContrastCurve
 from kpwidgets.limits.signal_survival import Survival, signal_survival
@@ -69,7 +68,7 @@ def try_calibration(
     try:
         data = run(calibrate, sets, check=False, **options)
         fit = run(fit_companions, data, max_sep_mas=max_sep_mas)
-        detected = fit if is_detection(fit.false_alarm) else None
+        detected = fit if fit.detected else None
         curve = run(contrast_curve, data, subtract=detected, max_sep_mas=max_sep_mas)
     except InputError as error:
         return Trial(error=str(error))

@@ -14,6 +14,7 @@ from kpwidgets.plots.common import (
     GREY,
     MAP_COLOURS,
     SKY_SIZE_IN,
+    add_caption,
     axes_or_new,
     literal,
     mark_companions,
@@ -95,7 +96,9 @@ def plot_model(data: KernelPhases, companions: ModelLike, ax: Axes | None = None
 
 
 def plot_detection_map(fit: CompanionFit, ax: Axes | None = None) -> Axes:
-    """Draw the Δχ² of one source at each position, with a circle round each fitted companion.
+    """Draw the Δχ² of one source at each position, with the fitted sources and the verdict.
+
+    The sources have circles if the fit is `detected`, and diamonds if it is not.
 
     Parameters
     ----------
@@ -120,7 +123,8 @@ def plot_detection_map(fit: CompanionFit, ax: Axes | None = None) -> Axes:
         interpolation="bilinear",
         vmin=0,
     )
-    mark_companions(ax, fit.companions)
+    mark_companions(ax, fit.companions, marker="o" if fit.detected else "D")
+    add_caption(ax, fit.verdict)
     ax.set_title(literal(fit.data.label))
     return ax
 

@@ -12,7 +12,6 @@ from kpwidgets.base.errors import check_choice, check_count, check_positive
 from kpwidgets.base.recipe import recipe, recipe_of
 from kpwidgets.extraction.image_set import ImageSets
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
-from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.fitting.search_range import choose_range
 from kpwidgets.io.selection import name_key
 from kpwidgets.limits.contrast import METHODS
@@ -77,7 +76,8 @@ class ExplorerState(BackgroundState):
 
     _request: Request | None
     _sensitivities: tuple[Sensitivity, ...] = ()
-    _fits: Fits = ()
+    _searches: Fits = ()  # the blind fit of each data set, where one was needed
+    _fits: Fits = ()  # what is subtracted from each
 
     def __init__(
         self, data: DataLike | Sequence[KernelPhases] = None, *overlays: DataLike, **settings: Any
@@ -93,15 +93,16 @@ class ExplorerState(BackgroundState):
         self._check_settings()
         results = self._reset_for_new_data(changed)
 
+        searches = self._searches
         fits = self._fits
         sensitivities = self._sensitivities
         if changed & _COSTLY:
             bounds = {name: results.get(name, getattr(self, name)) for name in _RANGE}
-            fits, sensitivities = self._fits_and_sensitivities(bounds)
+            searches, fits, sensitivities = self._fits_and_sensitivities(bounds)
 
         is_injection = self.method == "injection"  # which has no threshold in σ
         if changed & {*_COSTLY, "method"} or ("sigma" in changed and not is_injection):
-            results |= self._results_for(fits, tuple(map(self._quick_curve, sensitivities)))
+            results |= self._results_for(searches, tuple(map(self._quick_curve, sensitivities)))
         curve = results.get("curve", self.curve)
 
         test_companion = self.test_companion
@@ -111,6 +112,7 @@ class ExplorerState(BackgroundState):
         self._test_signal_deg, results["test_sigma"] = sensitivities[0].signal_of(test_companion)
 
         # Nothing more can fail, so these cannot be left out of step with the settings.
+        self._searches = searches
         self._fits = fits
         self._sensitivities = sensitivities
         self._request = self._injection_request() if is_injection else None
@@ -138,15 +140,16 @@ class ExplorerState(BackgroundState):
 
     def _fits_and_sensitivities(
         self, bounds: dict[str, Any]
-    ) -> tuple[Fits, tuple[Sensitivity, ...]]:
-        """Return what to subtract from each data set, and its sensitivity within `bounds`."""
+    ) -> tuple[Fits, Fits, tuple[Sensitivity, ...]]:
+        """Return each data set's blind fit, what to subtract, and its sensitivity in `bounds`."""
         data_sets = (self.data, *self.overlays)
-        fits = tuple(self._to_subtract(data, bounds["max_sep_mas"]) for data in data_sets)
+        searches = tuple(self._blind_search(data, bounds["max_sep_mas"]) for data in data_sets)
+        fits = tuple(map(self._to_subtract, data_sets, searches))
         sensitivities = tuple(
             Sensitivity(data, choose_range(data, **bounds), fit)
             for data, fit in zip(data_sets, fits, strict=True)
         )
-        return fits, sensitivities
+        return searches, fits, sensitivities
 
     def _quick_curve(self, sensitivity: Sensitivity) -> ContrastCurve:
         """Return the method's curve. The "sigma" curve stands in until an injection is done."""
@@ -154,14 +157,15 @@ class ExplorerState(BackgroundState):
             return sensitivity.ratio_curve(self.sigma)
         return sensitivity.curve(self.sigma)
 
-    def _results_for(self, fits: Fits, curves: tuple[ContrastCurve, ...]) -> dict[str, Any]:
+    def _results_for(self, searches: Fits, curves: tuple[ContrastCurve, ...]) -> dict[str, Any]:
         """Return the result traits for new curves."""
         main, *overlays = curves
         notes = [*self.data.notes, *main.notes]
         for overlay in overlays:
             notes += [f"{overlay.label}: {note}" for note in overlay.notes]
-        if self.subtract and fits[0] is None:
-            notes.append("There is no clear companion to subtract.")
+        for search in searches:
+            if search is not None and not search.detected:
+                notes.append(f"Nothing is subtracted from {search.data.label}. {search.verdict}")
         return {"curves": curves, "curve": main, "notes": tuple(notes)}
 
     @property
@@ -180,7 +184,7 @@ class ExplorerState(BackgroundState):
 
     def _new_task(self, kept: dict[str, Any]) -> Injection:
         assert self._request is not None
-        return Injection(self, self._request, partial(self._results_for, self._fits))
+        return Injection(self, self._request, partial(self._results_for, self._searches))
 
     def _suits_range(self) -> bool:
         """Whether new data is like enough to the old to keep the range that was chosen."""
@@ -209,20 +213,25 @@ class ExplorerState(BackgroundState):
             return True
         return "data" in changed and not self._suits_range()
 
-    def _to_subtract(self, data: KernelPhases, max_sep_mas: float | None) -> CompanionFit | None:
-        """Return the user's fit if it is of `data`, or else a blind fit if that is a detection."""
-        if not self.subtract:
+    def _blind_search(self, data: KernelPhases, max_sep_mas: float | None) -> CompanionFit | None:
+        """Return a blind fit of `data`, if a subtraction is wanted and the user gave no fit."""
+        if not self.subtract or self._has_fit_of(data):
             return None
-        if self.fit is not None and self.fit.data is data:
-            return self.fit
         # Search the whole default field too, so that a narrower view does not lose the companion.
         outer_mas = max(max_sep_mas or 0, choose_range(data, None, None).max_sep_mas)
-        for earlier in self._fits:  # A search is slow, so reuse an earlier one if it serves.
-            is_blind = earlier is not self.fit
-            if earlier and is_blind and earlier.data is data and earlier.max_sep_mas == outer_mas:
+        for earlier in self._searches:  # A search is slow, so reuse an earlier one if it serves.
+            if earlier and earlier.data is data and earlier.max_sep_mas == outer_mas:
                 return earlier
-        fit = fit_companions(data, max_sep_mas=outer_mas)
-        return fit if is_detection(fit.false_alarm) else None
+        return fit_companions(data, max_sep_mas=outer_mas)
+
+    def _has_fit_of(self, data: KernelPhases) -> bool:
+        return self.fit is not None and self.fit.data is data
+
+    def _to_subtract(self, data: KernelPhases, search: CompanionFit | None) -> CompanionFit | None:
+        """Return the user's fit of `data` whatever it says, or else a blind detection."""
+        if self.subtract and self._has_fit_of(data):
+            return self.fit
+        return search if search is not None and search.detected else None
 
     def _write_code(self, script: Script) -> None:
         for data, fit in zip((self.data, *self.overlays), self._fits, strict=True):

@@ -72,7 +72,7 @@ class ContrastExplorer(View, ExplorerState):
         Whether to subtract fitted companions before the limits are computed.
     fit : CompanionFit, optional
         What to subtract from the data set that it was fitted to. From any other, a blind fit of
-        one companion is subtracted, if it reaches 3σ.
+        one companion is subtracted, if it is detected. Your own fit is always subtracted.
     distance_pc : float, optional
         The star's distance in parsecs, which adds an axis in au. A change from one real target to
         another clears it.

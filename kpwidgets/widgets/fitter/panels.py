@@ -158,14 +158,16 @@ def _indices_to_draw(residuals: np.ndarray) -> np.ndarray:
 
 def fitted_html(fit: CompanionFit) -> str:
     """Return the fitted sources, the fit's verdict, and a hint at what to try."""
-    if len(fit.companions) == 1 and not is_detection(fit.false_alarm):
-        lines = [f"<b>Nothing reaches 3σ.</b> The best is {describe(fit.companions[0])}"]
-    else:
-        lines = [f"<b>{describe(source)}</b>" for source in fit.companions]
+    # Only the verdict speaks of what was found. A fit that was refined from a start has not
+    # searched the field, so nothing here may say that the field is empty.
+    lines = [describe(source) for source in fit.companions]
+    if fit.detected:
+        lines = [f"<b>{line}</b>" for line in lines]
+    goodness = f"Reduced χ² {fit.chi2_reduced:.2f} for {fit.n_data} data."
     hint = "Click the map or drag a circle to try another position."
     if len(_local_minima_mas(fit)):
         hint += " Squares mark other local minima."
-    return _summary_html(lines, escape(fit.verdict()), hint)
+    return _summary_html(lines, f"{escape(fit.verdict)}<br>{goodness}", hint)
 
 
 def placed_html(
@@ -195,9 +197,12 @@ def evidence_html(fit: CompanionFit) -> str:
         "Δχ²": [f"{step.delta_chi2:.1f}" for step in steps],
         "False alarm": [_probability_text(step.false_alarm) for step in steps],
         "Evidence": [f"{step.sigma:.1f}σ" for step in steps],
-        "Needed, at 3σ": ["yes" if is_detection(step.false_alarm) else "no" for step in steps],
+        "Beyond 3σ": ["yes" if is_detection(step.false_alarm) else "no" for step in steps],
     }
-    caption = "Each row compares a fit with the best one that has one source fewer."
+    caption = (
+        "Each row compares a fit with the best one that has one source fewer. The verdict above "
+        "says whether a companion is claimed."
+    )
     return html_table(table) + muted(caption)
 
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from kpwidgets.base.errors import check_choice
 from kpwidgets.base.recipe import made_by, recipe_of
+from kpwidgets.fitting.companions import CompanionFit
 from kpwidgets.imaging.maxent import Canvas, PointSourceSearch, choose_axis, image_recipe
 from kpwidgets.imaging.sky_image import SkyImage
 from kpwidgets.io.results import write_image
@@ -77,6 +78,8 @@ class ImagerState(State):
         fitted_data = getattr(fit, "data", self.data)  # bare companions name no data
         if fitted_data is not self.data:
             notes.append("The circled sources were fitted to other data than the image.")
+        if isinstance(fit, CompanionFit) and fit.companions and not fit.detected:
+            notes.append(f"The circles mark a fit that is no detection. {fit.verdict}")
         results["notes"] = tuple(notes)
         return results
 

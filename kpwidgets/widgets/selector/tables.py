@@ -7,7 +7,6 @@ from kpwidgets.base.errors import counted
 from kpwidgets.base.result import escape
 from kpwidgets.calibration.check import CalibratorCheck
 from kpwidgets.extraction.image_set import ImageSet
-from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.limits.comparison import Trial
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.plots.calibration import METHOD_COLOURS, METHOD_NAMES
@@ -22,6 +21,7 @@ _ROWS = (
     "Deepest limit, Δmag",
     "Signal throughput",
     "Best companion",
+    "detected",
     "separation (mas)",
     "position angle (°)",
     "Δmag",
@@ -76,7 +76,7 @@ def check_html(check: CalibratorCheck | None, is_pending: bool) -> str:
 def comparison_html(
     methods: list[str], trials: dict[str, Trial], current: Container[str], chosen: str
 ) -> str:
-    """Return the table that compares the methods, and the errors of any that failed.
+    """Return the table that compares the methods, the chosen one's verdict, and any errors.
 
     Parameters
     ----------
@@ -107,7 +107,16 @@ def comparison_html(
     errors = [trials[method].error for method in methods if method in current]
     failures = dict.fromkeys(error for error in errors if error)
     caveat = muted("The limits do not allow for the signal that a method takes away.")
-    return f'<table>{rows}</table><div class="kp-small">{caveat}</div>{notes_html(failures)}'
+    verdict = _verdict_html(chosen, trials[chosen]) if chosen in current else ""
+    small_print = f'<div class="kp-small">{verdict}{caveat}</div>'
+    return f"<table>{rows}</table>{small_print}{notes_html(failures)}"
+
+
+def _verdict_html(method: str, trial: Trial) -> str:
+    """Return a line on why a method's fit is a detection or is not, unless the method failed."""
+    if trial.fit is None:
+        return ""
+    return f"{METHOD_NAMES[method]}: {escape(trial.fit.verdict)}<br>"
 
 
 def _column(method: str, trial: Trial | None, is_chosen: bool, is_current: bool) -> list[str]:
@@ -131,12 +140,13 @@ def _values(trial: Trial | None) -> list[str]:
         return ["–"] * len(_ROWS)
     (best,) = trial.fit.companions
     parameters = [f"{best.sep_mas:.1f}", f"{best.pa_deg:.1f}", f"{best.dmag:.2f}"]
-    if not is_detection(trial.fit.false_alarm):
+    if not trial.fit.detected:
         parameters = [muted(text) for text in parameters]
     return [
         f"{trial.fit.chi2_reduced:.2f}",
         f"{trial.curve.dmag.max():.2f}",
         f"{trial.survival.fraction:.0%}" if trial.survival else "…",
         f"{trial.fit.sigma:.1f}σ",
+        "yes" if trial.fit.detected else "no",
         *parameters,
     ]

@@ -17,7 +17,6 @@ from kpwidgets.base.errors import InputError
 from kpwidgets.base.recipe import recipe_of
 from kpwidgets.calibration.calibrate import Settings
 from kpwidgets.extraction.image_set import ImageSets
-from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.widgets.state import State
 from kpwidgets.widgets.workbench.inputs import EXAMPLE_COMPANION, SourceLike, as_source
@@ -130,8 +129,8 @@ class TabsState(State):
             return {"data": data}
 
         fit = self._widgets["fit"].fit
-        if not is_detection(fit.false_alarm):
-            fit = None  # a peak of the noise is nothing to subtract or to mark
+        if not fit.detected:
+            fit = None  # only a companion that is claimed is subtracted or marked
         if tab == "image":
             return {"data": data, "fit": fit}
 

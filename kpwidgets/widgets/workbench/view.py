@@ -25,7 +25,7 @@ class Workbench(View, WorkbenchState):
     """The whole analysis in tabs: mask, calibrators, limits, fit and image.
 
     Each tab holds one of the other five widgets, which is made when it is first needed. The
-    calibrated phases go to the fit, the limits and the image. A fit that reaches 3σ is subtracted
+    calibrated phases go to the fit, the limits and the image. A fit that is detected is subtracted
     for the limits and marked on the image. After a change, the tab on show follows at once. The
     others are marked stale, and follow when you show, read, save or export them.
 
@@ -200,9 +200,12 @@ class Workbench(View, WorkbenchState):
         origin = "as opened" if self._has_phases else "from Calibrators"
         takes = f"Takes the phases {origin}"
         if tab == "fit":
-            return f"{takes}. A fit that reaches 3σ goes to Limits and Image."
+            return f"{takes}. A fit that is detected goes to Limits and Image."
         if self._last_inputs.get(tab, {}).get("fit") is None:
-            return f"{takes}. The sources from Fit are not used unless they reach 3σ."
+            fitter = self._widgets.get("fit")
+            if fitter is None or fitter.fit.detected:  # this tab has yet to take the fit
+                return f"{takes}. The sources from Fit are used only if they are detected."
+            return f"{takes}. The sources from Fit are not used. {fitter.fit.verdict}"
         use = "subtract" if tab == "limits" else "mark"
         return f"{takes}, and from Fit the sources to {use}."
 
