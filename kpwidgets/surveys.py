@@ -26,7 +26,7 @@ from kpwidgets.base.errors import (
 from kpwidgets.base.jobs import map_in_order, progress_bar
 from kpwidgets.base.repeats import find_repeats
 from kpwidgets.base.result import Result, plain
-from kpwidgets.fitting.false_alarm import DETECTION_FALSE_ALARM, is_detection
+from kpwidgets.fitting.errors.verdict import DETECTION_FALSE_ALARM, is_detection
 from kpwidgets.io.files import as_paths
 from kpwidgets.io.implane import NORTH
 from kpwidgets.io.selection import Selection

@@ -13,7 +13,7 @@ from kpwidgets.calibration.outliers import find_outliers
 from kpwidgets.calibration.poise_errors import CrossValidatedPoise
 from kpwidgets.extraction.image_set import ImageSet
 from kpwidgets.fitting.companions import CompanionFit, describe, fit_companions
-from kpwidgets.fitting.false_alarm import is_detection
+from kpwidgets.fitting.errors.verdict import is_detection
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import PARAMETERS, Companion
 
@@ -230,7 +230,7 @@ def _is_convincing(fit: CompanionFit, n_stars: int) -> bool:
     explained = 1 - fit.chi2 / max(fit.data.chi2(), _TINY)
     fits_well = explained > _LEAST_FRACTION_EXPLAINED or fit.chi2_reduced < _GOOD_CHI2_REDUCED
     is_measured = fit.companions[0].dmag_err < _MOST_DMAG_ERROR
-    return is_detection(fit.false_alarm * n_stars) and fits_well and is_measured
+    return fit.detected and is_detection(fit.false_alarm * n_stars) and fits_well and is_measured
 
 
 def _binary_note(star: str, companion: Companion, other_stars: list[str]) -> str:

@@ -1,6 +1,6 @@
 """Nearest-neighbour calibration (section 4.1, `core.nearest`), and no calibration at all."""
 
-from functools import partial
+from functools import cached_property, partial
 from itertools import compress
 
 import numpy as np
@@ -9,6 +9,7 @@ from kpwidgets.base.errors import InputError
 from kpwidgets.calibration.night import Night, SharedError, Solution
 from kpwidgets.calibration.outliers import find_outliers
 from kpwidgets.calibration.random_errors import as_correlation
+from kpwidgets.calibration.systematic_errors import systematic_error
 from kpwidgets.core.nearest import nearest_weights
 from kpwidgets.phases.blocks import Block
 
@@ -54,8 +55,20 @@ class Nearest:
 
     def _block(self, values_rad: np.ndarray) -> Block:
         night = self._night
-        own_rad2 = _random_errors_rad2(night)
-        return night.block(values_rad, night.first.projection, own_rad2, [self._calibrator_error()])
+        factor_rad = self._systematic_rad
+        own_rad2 = [each + factor_rad @ factor_rad.T for each in _random_errors_rad2(night)]
+        shared_errors = [self._calibrator_error()]
+        if factor_rad.size:
+            shared_errors.append((self._weights @ self._weights.T, [factor_rad] * len(own_rad2)))
+        return night.block(values_rad, night.first.projection, own_rad2, shared_errors)
+
+    @cached_property
+    def _systematic_rad(self) -> np.ndarray:
+        """A square root of one set's systematic error. Neighbours take out what drifts slowly."""
+        night = self._night
+        in_order = np.argsort(_times(night)[len(night.targets) :], kind="stable")
+        steps_rad = np.diff(night.calibrator_offsets_rad[in_order], axis=0)
+        return systematic_error(night, steps_rad / np.sqrt(2)).factor_rad
 
     def _calibrator_error(self) -> SharedError:
         """Return the calibrators' random error, which the target sets that use them share."""
@@ -103,11 +116,16 @@ def _random_errors_rad2(night: Night) -> list[np.ndarray]:
     return [night.target_noise.of_mean(index) for index in range(len(night.targets))]
 
 
+def _times(night: Night) -> np.ndarray:
+    """Return the date of each set. Their order stands in if any is unknown."""
+    if night.mjd is None:
+        return np.array([each.position for each in night.sets], dtype=float)
+    return night.mjd
+
+
 def _apart_in_time(night: Night) -> np.ndarray:
-    """Return the time from each target set to each calibrator set. Order stands in for no date."""
-    times = night.mjd
-    if times is None:
-        times = np.array([each.position for each in night.sets], dtype=float)
+    """Return the time from each target set to each calibrator set."""
+    times = _times(night)
     n_targets = len(night.targets)
     return np.abs(times[:n_targets, None] - times[n_targets:])
 

@@ -157,7 +157,7 @@ class Night:
         return weights**2 @ noise.mean_scales * noise.shape
 
     def common_error(self, factor_rad: np.ndarray) -> SharedError:
-        """Return an error that is the same in all target sets, from its covariance's square root."""
+        """Return an error that is the same in all target sets, given a root of its covariance."""
         n_targets = len(self.targets)
         return np.ones((n_targets, n_targets)), [factor_rad] * n_targets
 

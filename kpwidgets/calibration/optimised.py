@@ -12,6 +12,7 @@ weights that we report are the paper's for that model.
 
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -23,11 +24,9 @@ from kpwidgets.calibration.systematic_errors import systematic_error
 from kpwidgets.core.kernel import independent_kernel
 from kpwidgets.core.optimised import floor_at_median, pooled_covariance, weights_and_delta2
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
-from kpwidgets.fitting.least_squares import refine
-from kpwidgets.fitting.search_range import choose_range
 from kpwidgets.phases.blocks import Block
 from kpwidgets.phases.kernel_phases import KernelPhases
-from kpwidgets.phases.point_sources import PARAMETERS, Companion, as_parameters
+from kpwidgets.phases.point_sources import PARAMETERS, Companion
 
 # With fewer frames than these, the modes that the frames miss would seem to have no error.
 _MIN_FRAMES_PER_KERNEL_PHASE = 2
@@ -84,7 +83,7 @@ class Optimised:
         less_mean_rad = night.subtract(means_rad, night.calibrator_offsets_rad.mean(axis=0))
         weights, delta2_rad2 = self._weights_and_delta2(means_rad)
         model: tuple[Companion, ...] = ()
-        about = {}
+        about: dict[str, Any] = {}
         if self._n_companions:
             free_block = self._block_with_free_weights(less_mean_rad)
             fit = self._blind_fit(KernelPhases((free_block,)))
@@ -132,7 +131,8 @@ class Optimised:
             self._target_rad2, self._calibrators_rad, self._calibrators_rad2
         )
         own_rad2 = [
-            self._modes @ (night.target_noise.of_mean(index) + unforeseen_rad2) @ self._modes.T + more
+            self._modes @ (night.target_noise.of_mean(index) + unforeseen_rad2) @ self._modes.T
+            + more
             for index, more in enumerate(of_weights_rad2)
         ]
         random_rad2 = night.error_of_mean_rad2(np.full(n_calibrators, 1 / n_calibrators))

@@ -21,10 +21,9 @@ from kpwidgets.core.poise import (
     systematic_variance,
     target_variance,
 )
+from kpwidgets.fitting.errors.verdict import MIN_CALIBRATOR_SETS
 from kpwidgets.phases.blocks import Block
 from kpwidgets.phases.frame_noise import SMALLEST_VARIANCE_RAD2
-
-MIN_CALIBRATOR_SETS = 3  # as the paper says
 
 # This fraction of the noise is added before diagonalising. It sorts the modes that no frame
 # reaches, and changes no other.

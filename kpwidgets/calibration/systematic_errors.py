@@ -3,7 +3,8 @@
 This goes beyond the paper. Its δ² is measured along the very modes that the calibrators define, so
 it misses the ways of drifting that a few sets did not show. We treat the sets as `random_errors.py`
 treats frames: their sample covariance is mixed with the shape of the noise, in the proportion and
-at the scale that best predict a set left out.
+at the scale that best predict a set left out. But the target is no such set: it has another colour,
+time and position on the detector. So half of the variance is then spread over all the modes.
 
 That gives the error's shape, and its size if it is new in each set. What the target's sets share is
 not known beforehand, and a fit measures it (`kpwidgets.phases.noise`).
@@ -15,6 +16,9 @@ import numpy as np
 
 from kpwidgets.calibration.night import Night
 from kpwidgets.phases.frame_noise import SMALLEST_VARIANCE_RAD2, best_mixture, helmert_contrasts
+
+# This share of the systematic variance is taken to have a shape that no calibrator showed.
+_UNFORESEEN_SHARE = 0.5
 
 
 class SystematicError(NamedTuple):
@@ -32,12 +36,27 @@ class SystematicError(NamedTuple):
     unforeseen_rad2: np.ndarray
 
 
-def systematic_error(night: Night) -> SystematicError:
-    """Measure by how much more than their random errors the calibrator sets differ."""
+def systematic_error(night: Night, differences_rad: np.ndarray | None = None) -> SystematicError:
+    """Measure by how much more than their random errors the calibrator sets differ.
+
+    Parameters
+    ----------
+    night : Night
+        The sets. Only its calibrators are used.
+    differences_rad : ndarray, shape (n, n_kernel), optional
+        Differences between the sets, scaled to the variance of one set. By default they are
+        Helmert's contrasts, which hold all the scatter about the mean.
+
+    Returns
+    -------
+    SystematicError
+        That of one set.
+    """
     noise = night.calibrator_noise
     n_kernel = len(noise.shape)
     none = SystematicError(np.empty((n_kernel, 0)), np.zeros((n_kernel, n_kernel)))
-    differences_rad = helmert_contrasts(night.calibrator_offsets_rad)
+    if differences_rad is None:
+        differences_rad = helmert_contrasts(night.calibrator_offsets_rad)
     if not differences_rad.size or np.mean(differences_rad**2) < SMALLEST_VARIANCE_RAD2:
         return none
 
@@ -47,5 +66,12 @@ def systematic_error(night: Night) -> SystematicError:
     total_rad2, _ = best_mixture(whitened_rad, np.eye(n_kernel))
     variances_rad2, modes = np.linalg.eigh(total_rad2)
     excess_rad2 = np.maximum(variances_rad2 - noise.mean_scales.mean(), 0)
+
+    # A mode that varies by more than a frame's noise stands apart, as in POISE. It is a drift of
+    # one aberration, which tells nothing about the other modes.
+    is_weak = excess_rad2 < noise.scales.mean()
+    if is_weak.any():
+        spread_rad2 = _UNFORESEEN_SHARE * excess_rad2[is_weak].mean()
+        excess_rad2[is_weak] = (1 - _UNFORESEEN_SHARE) * excess_rad2[is_weak] + spread_rad2
     factor_rad = noise_factor @ (modes * np.sqrt(excess_rad2))[:, excess_rad2 > 0]
     return SystematicError(factor_rad, excess_rad2.min() * noise.shape)

@@ -12,14 +12,21 @@ from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.result import Result, plain, with_error
 from kpwidgets.fitting import fit_notes
 from kpwidgets.fitting.detection_map import DetectionMap, scan
-from kpwidgets.fitting.false_alarm import gaussian_sigma, is_detection
+from kpwidgets.fitting.errors.map_scatter import scale_from_map
+from kpwidgets.fitting.errors.scaling import Residuals, ScaledErrors, scaling_note
+from kpwidgets.fitting.errors.verdict import (
+    FitVerdict,
+    VerdictProperty,
+    goodness_of_fit,
+    is_claimed,
+    verdict_on,
+)
+from kpwidgets.fitting.false_alarm import gaussian_sigma
 from kpwidgets.fitting.joint_search import SearchStep, add_sources, overall_log_false_alarm
 from kpwidgets.fitting.least_squares import covariance_and_errors
 from kpwidgets.fitting.search import COMPARABLE_DELTA_CHI2, Minima, innermost_alias
 from kpwidgets.fitting.search_range import SearchRange, choose_range
-from kpwidgets.fitting.errors.scaling import Residuals, ScaledErrors
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
-from kpwidgets.fitting.errors.map_scatter import scale_from_map
 from kpwidgets.phases.point_sources import (
     Companion,
     CompanionsLike,
@@ -89,7 +96,8 @@ class CompanionFit(Result):
     chi2, chi2_reduced : float
         χ² against the errors as given, and that over the degrees of freedom.
     error_scale : float
-        The factor, at least 1, by which the errors were scaled up.
+        The factor, at least 1, by which the errors were scaled up. It is √`chi2_reduced`, unless
+        the sets share an error that the stated ones miss.
     false_alarm, sigma : float
         The chance that noise alone does as well anywhere in the field, and its two-sided Gaussian
         equivalent. `false_alarm` underflows to 0 beyond 38σ; `sigma` has no cap.
@@ -136,36 +144,32 @@ class CompanionFit(Result):
         """The Bayesian information criterion, χ² + n_parameters·ln(n_data), as `ModelFit.bic`."""
         return self.chi2 + 3 * len(self.companions) * float(np.log(self.n_data))
 
+    @property
+    def detected(self) -> bool:
+        """Whether a companion is claimed: the false alarm is under 0.0027, and no check objects."""
+        signal = self.data.residuals() - self.data.residuals(self.companions)
+        return is_claimed(self.false_alarm, signal)
+
+    @VerdictProperty
+    def verdict(self) -> FitVerdict:
+        """One sentence on why a companion is claimed or is not, and on what the claim rests."""
+        return verdict_on(self)
+
+    @property
+    def _white(self) -> Whitened:
+        """The data with the weights behind `covariance`, which are to be times `error_scale`."""
+        return self.data._white.reweighted(self._variances)
+
     def summary(self) -> str:
         """Return the fit in words.
 
         Returns
         -------
         str
-            The target, each companion's position and brightness, and the `verdict`.
+            The target, each companion's position and brightness, the reduced χ² and the `verdict`.
         """
         sources = "; ".join(map(describe, self.companions)) or "a single star"
-        return f"{self.data.label}: {sources}. {self.verdict()}"
-
-    @property
-    def detected(self) -> bool:
-        """Whether a companion is claimed: the false alarm is under 0.0027, and no check objects."""
-        return is_detection(self.false_alarm)
-
-    @property
-    def verdict(self) -> fit_notes.FitVerdict:
-        """One sentence on why a companion is claimed, or is not."""
-        answer = "Detected" if self.detected else "Not detected"
-        return fit_notes.FitVerdict(f"{answer}, at {self.sigma:.1f}σ.", self._statistics())
-
-    def _statistics(self) -> str:
-        """Return the reduced χ², the false-alarm probability and the range, in words."""
-        false_alarm = f"{self.false_alarm:.2g}" if self.false_alarm > 1e-300 else "under 1e-300"
-        return (
-            f"Reduced χ² {self.chi2_reduced:.2f} for "
-            f"{self.n_data} data. False alarm {false_alarm} ({self.sigma:.1f}σ) over "
-            f"{self.min_sep_mas:.4g}–{self.max_sep_mas:.4g} mas."
-        )
+        return f"{self.data.label}: {sources}. {goodness_of_fit(self)} {self.verdict}"
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fit as plain values, ready for JSON.
@@ -183,6 +187,7 @@ class CompanionFit(Result):
                 "companions": [{**asdict(c), "flux_ratio": c.flux_ratio} for c in self.companions],
                 "detected": self.detected,
                 "verdict": str(self.verdict),
+                "is_local": self.is_local,
                 **{name: getattr(self, name) for name in names.split()},
                 "evidence": [asdict(step) for step in self.evidence],
                 "rivals": [asdict(minimum) for minimum in self.rivals],
@@ -215,14 +220,16 @@ def fit_companions(
         The range searched, which also bounds the fit. By default it runs from λ/4B to a radius
         set by the shortest baseline and the bandwidth.
     start : Companion, sequence of Companion or a fit, optional
-        Descend from these to the nearest minimum instead. Their number replaces `n`.
+        Descend from these to the nearest minimum instead, which makes the fit local. Their number
+        replaces `n`.
     scale_errors : bool, default True
-        Whether to scale the errors up when the reduced χ² exceeds 1.
+        Whether to scale the errors up to what the residuals show. The position and the false
+        alarm are the same either way.
 
     Returns
     -------
     CompanionFit
-        The best fit, even if it is only noise: see its `false_alarm` and `notes`.
+        The best fit, even if it is only noise: see its `detected`, `verdict` and `notes`.
 
     Raises
     ------
@@ -300,7 +307,7 @@ def _fit(
         sigma=gaussian_sigma(log_false_alarm),
         evidence=tuple(_evidence(white, steps)),
         rivals=other_minima,
-        detection_map=last.first_scan.map,
+        detection_map=last.scanned.map,
         min_sep_mas=field.min_sep_mas,
         max_sep_mas=field.max_sep_mas,
         notes=(),
@@ -324,7 +331,7 @@ def _choose(
     white: Whitened, field: SearchRange, minima: Minima, degrees_of_freedom: int
 ) -> tuple[np.ndarray, tuple[Rival, ...]]:
     """Return the model to report, and the other minima that fit about as well."""
-    variance_scale = error_scale_for(minima.chi2[0], degrees_of_freedom) ** 2
+    variance_scale = max(minima.chi2[0] / max(degrees_of_freedom, 1), 1)
     is_comparable = minima.chi2 - minima.chi2[0] <= COMPARABLE_DELTA_CHI2 * variance_scale
     models = minima.models[is_comparable]
     chi2 = minima.chi2[is_comparable]
@@ -343,11 +350,11 @@ def _notes_on(fit: CompanionFit, field: SearchRange) -> list[str]:
     """Return the warnings that a fit deserves."""
     notes = []
     if fit.error_scale > 1:
-        notes.append(scaling_note(fit.error_scale))
+        notes.append(scaling_note(fit.error_scale, fit.chi2_reduced))
     notes += fit_notes.poor_fit_notes(fit.chi2_reduced)
     if not fit.companions:
         return notes
-    if not is_detection(fit.false_alarm):
+    if not fit.detected:
         return [*notes, fit_notes.no_detection_note(fit.false_alarm)]
     notes += fit_notes.last_source_notes(fit.evidence[-1].false_alarm)
     notes += fit_notes.edge_notes(fit.companions, field)
@@ -362,17 +369,4 @@ def describe(companion: Companion) -> str:
         f"{with_error(companion.sep_mas, companion.sep_err_mas)} mas, "
         f"PA {with_error(companion.pa_deg, companion.pa_err_deg)}°, "
         f"Δmag {with_error(companion.dmag, companion.dmag_err)}"
-    )
-
-
-def error_scale_for(chi2: float, degrees_of_freedom: int) -> float:
-    """Return the factor on the errors that brings the reduced χ² down to 1, and never up."""
-    chi2_reduced = chi2 / max(degrees_of_freedom, 1)
-    return float(np.sqrt(max(chi2_reduced, 1)))
-
-
-def scaling_note(error_scale: float) -> str:
-    """Return the note that says that the errors were scaled up by this factor."""
-    return (
-        f"The reduced χ² is {error_scale**2:.3g}, so the errors are scaled up by {error_scale:.3g}."
     )

@@ -1,8 +1,9 @@
 """The chance that noise alone gives a peak this strong anywhere in the field.
 
 The statistic is the ratio of χ² without and with the source, so a common factor on the errors
-cancels. So does a factor on each variance component (`VarianceComponents.gain`). As a function of position it is a Student-t random field, whose expected number of peaks
-above a level has a closed form (Worsley 1994, Adv. Appl. Prob. 26, 13).
+cancels. So does a factor on each variance component (`VarianceComponents.gain`). As a function of
+position it is a Student-t random field, whose expected number of peaks above a level has a closed
+form (Worsley 1994, Adv. Appl. Prob. 26, 13).
 
 That form needs the area and the edge of the field, measured by how fast the signal changes across
 it. Scale each position's whitened signal to a length of 1. As the position runs over the annulus,
@@ -18,13 +19,11 @@ from scipy.special import gammaln, ndtri_exp
 
 from kpwidgets.base.sky import flux_ratio_of, offsets_mas
 from kpwidgets.fitting.detection_map import Scan, highest_points
-from kpwidgets.fitting.search_range import SearchRange
-from kpwidgets.fitting.errors.map_scatter import RingNoise
+from kpwidgets.fitting.errors.map_scatter import RingNoise, ring_noise
 from kpwidgets.fitting.errors.scaling import as_stated, whitened_slopes
+from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.phases.point_sources import Scene
 from kpwidgets.phases.whitening import Whitened, column_dot
-
-DETECTION_FALSE_ALARM = 0.0027  # 3σ
 
 # The area is measured at points on a spiral, which the golden angle spreads evenly. Their number is
 # this budget over the number of spatial frequencies, within a range.
@@ -55,11 +54,6 @@ _GAUSSIAN_N_FREE = 1e6
 # The natural log of a ratio of χ² that is sought lies in this range.
 _LOG_RATIO_RANGE = (1e-9, 69.0)
 _BISECTIONS = 40  # these narrow that range to 2 parts in 10¹¹
-
-
-def is_detection(false_alarm: float) -> bool:
-    """Return whether a false-alarm probability is low enough to claim a companion: beyond 3σ."""
-    return false_alarm < DETECTION_FALSE_ALARM
 
 
 def gaussian_sigma(log_probability: float) -> float:
@@ -131,16 +125,29 @@ class FalseAlarm:
         self._n_free_by_component = white.components.degrees_of_freedom(slopes)
 
         n_points = int(np.clip(_POINTS_BUDGET // white.n_uv, *_POINTS_RANGE))
-        self._points_mas = spiral_mas(field, n_points)
+        self._points_mas = _spiral_mas(field, n_points)
         densities = [self._axes_at(self._points_mas[chunk])[1] for chunk in white.chunks(n_points)]
         self._density = np.concatenate(densities)
-        signals = self._unit_signals(spiral_mas(field, _N_TYPICAL_SOURCES))
+        signals = typical_signals(scene, field)
         self.n_free = white.components.typical_n_free(signals, self._n_free_by_component)
         annulus_mas2 = np.pi * (field.max_sep_mas**2 - field.min_sep_mas**2)
         self._area = annulus_mas2 * self._density.mean()
         inner_half_edge = self._half_circle_length(field.min_sep_mas)
         outer_half_edge = self._half_circle_length(field.max_sep_mas)
         self._half_edge = inner_half_edge + outer_half_edge
+
+    def of_model(self, model: np.ndarray) -> float:
+        """Return the `log_probability` of a fitted model with one source more than the scene."""
+        scene = self._scene
+        # The new source is the one that lies furthest from all the known ones.
+        model_mas = offsets_mas(model[:, 0], model[:, 1])
+        known_mas = offsets_mas(scene.known[:, 0], scene.known[:, 1])
+        apart_mas = np.linalg.norm(model_mas[:, None] - known_mas, axis=-1)
+        sep_mas = model[apart_mas.min(axis=1, initial=np.inf).argmax(), 0]
+
+        with_source = Scene(scene.white, model).residuals
+        ring = ring_noise(scene.white, model, sep_mas)
+        return float(self.log_probability(scene.residuals[:, None], with_source[:, None], ring)[0])
 
     def log_probability(
         self, without: np.ndarray, with_source: np.ndarray, ring: RingNoise | None = None
@@ -178,7 +185,7 @@ class FalseAlarm:
     def _gain_against_stated_errors(
         self, without: np.ndarray, with_source: np.ndarray
     ) -> np.ndarray:
-        """Return Δχ², where each component has its stated errors or else the larger that it shows."""
+        """Return Δχ², with each component's stated errors, or the larger ones that it shows."""
         before = as_stated(self._scene.white, without)
         after = as_stated(self._scene.white, with_source)
         chi2_reduced = after / np.maximum(self._n_free_by_component, 1)[:, None]
@@ -271,7 +278,9 @@ class FalseAlarm:
 
         We plant a peak in noise at each point of the spiral, and see if it is the map's highest.
         """
-        log_ratio = _bisect(lambda x: self._log_peaks(x, self._n_simulated) - np.log(_REFERENCE_PEAKS))
+        log_ratio = _bisect(
+            lambda x: self._log_peaks(x, self._n_simulated) - np.log(_REFERENCE_PEAKS)
+        )
         rng = np.random.default_rng(0)  # a fixed quadrature: the result is reproducible
         planted = []
         for chunk in self._scene.white.chunks(len(self._points_mas)):
@@ -305,7 +314,12 @@ class FalseAlarm:
         return signals * np.sqrt(1 - share_left) + noise * np.sqrt(noise_power)
 
 
-def spiral_mas(field: SearchRange, n_points: int) -> np.ndarray:
+def typical_signals(scene: Scene, field: SearchRange) -> np.ndarray:
+    """Return the whitened signals of a few faint sources spread over the field, as columns."""
+    return scene.signals(_spiral_mas(field, _N_TYPICAL_SOURCES))
+
+
+def _spiral_mas(field: SearchRange, n_points: int) -> np.ndarray:
     """Return positions, shape (n_points, 2), that each stand for an equal area of the annulus."""
     inner_mas2 = field.min_sep_mas**2
     outer_mas2 = field.max_sep_mas**2

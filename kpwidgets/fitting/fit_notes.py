@@ -3,31 +3,12 @@
 from collections.abc import Sequence
 
 from kpwidgets.base.errors import counted
-from kpwidgets.fitting.false_alarm import is_detection
+from kpwidgets.fitting.errors.verdict import is_detection
 from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.phases.point_sources import Companion
 
 # A rule of thumb: above this, scaling the errors up is unlikely to be the whole remedy.
 _POOR_CHI2_REDUCED = 3.0
-
-
-class FitVerdict(str):
-    """A fit's verdict, which is ordinary text. Calling it gives the fit's statistics in words.
-
-    `CompanionFit.verdict` was released as a method that gave those, and must stay callable.
-    """
-
-    _statistics: str
-
-    def __new__(cls, sentence: str, statistics: str = "") -> "FitVerdict":
-        """Make the text, and keep the statistics beside it."""
-        verdict = super().__new__(cls, sentence)
-        verdict._statistics = statistics
-        return verdict
-
-    def __call__(self) -> str:
-        """Return the reduced χ², the false-alarm probability and the range searched."""
-        return self._statistics
 
 
 def poor_fit_notes(chi2_reduced: float) -> list[str]:
@@ -41,11 +22,11 @@ def poor_fit_notes(chi2_reduced: float) -> list[str]:
 
 
 def no_detection_note(false_alarm: float) -> str:
-    """Return the note for a fit that noise alone could give."""
-    return (
-        f"This is no detection: noise alone fits as well with probability "
-        f"{false_alarm:.2g}. The position and its errors mean little."
-    )
+    """Return the note for a fit that is not `detected`."""
+    reason = f"noise alone fits as well with probability {false_alarm:.2g}"
+    if is_detection(false_alarm):
+        reason = "its signal is within the stated errors"
+    return f"This is no detection: {reason}. The position and its errors mean little."
 
 
 def last_source_notes(false_alarm: float) -> list[str]:

@@ -14,6 +14,7 @@ import numpy as np
 from kpwidgets.base.sky import dmag_of, flux_ratio_of, offsets_mas, sep_and_pa
 from kpwidgets.fitting.bright_starts import bright_starts
 from kpwidgets.fitting.detection_map import Scan, peaks_among, scan
+from kpwidgets.fitting.errors.scaling import Residuals
 from kpwidgets.fitting.false_alarm import FalseAlarm, log_equal_pair_penalty
 from kpwidgets.fitting.least_squares import refine
 from kpwidgets.fitting.search import (
@@ -25,9 +26,7 @@ from kpwidgets.fitting.search import (
     without_each_source,
 )
 from kpwidgets.fitting.search_range import SearchRange
-from kpwidgets.fitting.errors.scaling import Residuals
-from kpwidgets.fitting.errors.map_scatter import ring_noise
-from kpwidgets.phases.point_sources import FAINTEST_DMAG, PARAMETERS, Scene, model_phases
+from kpwidgets.phases.point_sources import FAINTEST_DMAG, PARAMETERS, Scene
 from kpwidgets.phases.whitening import Whitened, column_dot
 
 _MOST_SIGNALS_KEPT = 40_000_000  # grid points times data: 160 MB in single precision
@@ -71,8 +70,8 @@ class SearchStep:
     ----------
     white : Whitened
         The data, with the weights that this step's residuals call for.
-    first_scan : Scan
-        The map of a single companion, with those weights.
+    scanned : Scan
+        The map with those weights. From `add_sources` it is that of a single companion.
     minima : Minima
         The local minima with that source added, and their χ² with those weights.
     log_false_alarm : float
@@ -80,7 +79,7 @@ class SearchStep:
     """
 
     white: Whitened
-    first_scan: Scan
+    scanned: Scan
     minima: Minima
     log_false_alarm: float
 
@@ -165,11 +164,7 @@ class JointSearch:
         """Return the natural log of the chance that noise favours `model` over `known` so much."""
         scene = Scene(self.white, known)
         scanned = scan(scene, self._field) if len(known) else self.scanned
-        residuals = self.white.residuals(model_phases(self.white, model[None]))
-        false_alarms = FalseAlarm(scene, self._field, scanned)
-        newest_sep_mas = model[_newest_source(known, model), 0]
-        ring = ring_noise(self.white, model, newest_sep_mas)
-        return float(false_alarms.log_probability(scene.residuals[:, None], residuals, ring)[0])
+        return FalseAlarm(scene, self._field, scanned).of_model(model)
 
     def one_more(self, fewer: Minima, start: np.ndarray | None = None) -> Minima:
         """Return the distinct minima, best first, of models with one more source than `fewer`.
@@ -183,9 +178,7 @@ class JointSearch:
 
         n_data = self.white.n_data
         n_sources = fewer.models.shape[1] + 1
-        found = self.descend(
-            self._starts_with_one_more(fewer.models[: self._width], _MODELS_SPLIT)
-        )
+        found = self.descend(self._starts_with_one_more(fewer.models[: self._width], _MODELS_SPLIT))
 
         is_poor = found.chi2[0] > _POOR_CHI2_REDUCED * n_data
         brightest_dmag = found.models[0, 0, 2]
@@ -286,14 +279,6 @@ class JointSearch:
                 pair = np.column_stack([*sep_and_pa(positions_mas), np.full(2, dmag + _SPLIT_DMAG)])
                 starts.append(np.vstack([rest, pair]))
         return starts
-
-
-def _newest_source(known: np.ndarray, model: np.ndarray) -> int:
-    """Return which source of `model` lies furthest from all of the `known` ones."""
-    model_mas = offsets_mas(model[:, 0], model[:, 1])
-    known_mas = offsets_mas(known[:, 0], known[:, 1])
-    apart_mas = np.linalg.norm(model_mas[:, None] - known_mas, axis=-1)
-    return int(apart_mas.min(axis=1, initial=np.inf).argmax())
 
 
 def _other_origins(model: np.ndarray) -> list[np.ndarray]:

@@ -11,10 +11,9 @@ from kpwidgets.base.errors import InputError, check_count, make_rng, warn
 from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.sky import offsets_mas
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
-from kpwidgets.fitting.false_alarm import is_detection
 from kpwidgets.fitting.posterior import CONVERGED_AUTOCORRELATIONS, Posterior, Priors, prior_bounds
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
-from kpwidgets.phases.point_sources import PARAMETERS, as_parameters, model_phases
+from kpwidgets.phases.point_sources import PARAMETERS, Scene, as_parameters, model_phases
 from kpwidgets.phases.whitening import column_dot
 
 MAX_STEPS = 200_000  # in one run, to bound the memory of the chain
@@ -104,6 +103,9 @@ class Sampler:
         if not isinstance(fit, CompanionFit) or not fit.companions:
             raise InputError("Sampling needs a fit with a companion. Run fit_companions first.")
         self._fit = fit
+        # The fit has measured what the sets share. It may be a fit to a copy of this data.
+        if np.array_equal(fit._white.components.sizes, self._white.components.sizes):
+            self._white = self._white.reweighted(fit._white.variances)
         priors = priors or Priors()
         self.priors = replace(priors, sep_mas=priors.sep_mas or (fit.min_sep_mas, fit.max_sep_mas))
 
@@ -153,7 +155,10 @@ class Sampler:
         centre = as_parameters(self._fit).ravel()
         if not self._sample_error_scale:
             return centre, self._fit.covariance
-        scale = np.clip(np.sqrt(self._fit.chi2_reduced), *self.priors.error_scale)
+        chi2 = Scene(self._white, as_parameters(self._fit)).chi2
+        scale = np.clip(
+            np.sqrt(chi2 / max(self._white.n_data - centre.size, 1)), *self.priors.error_scale
+        )
         covariance = np.pad(self._fit.covariance, (0, 1)) * (scale / self._fit.error_scale) ** 2
         covariance[-1, -1] = scale**2 / (2 * self._white.n_data)  # the variance of an rms
         return np.append(centre, scale), covariance
@@ -291,7 +296,7 @@ class Sampler:
         if not self._steps:
             raise InputError("The chain has no steps yet. Loop over sampler.run(n_steps) first.")
         caveats = []
-        if not is_detection(self._fit.false_alarm):
+        if not self._fit.detected:
             caveats.append("The fit is no detection, so this posterior mostly reflects the priors.")
         elif self._fit.rivals:
             caveats.append(

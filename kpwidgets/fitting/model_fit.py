@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,10 +18,11 @@ from kpwidgets.base.errors import (
 )
 from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.result import Result, plain, with_error
-from kpwidgets.fitting.companions import error_scale_for, scaling_note
+from kpwidgets.fitting.errors.scaling import Residuals, ScaledErrors, scaling_note
 from kpwidgets.fitting.least_squares import covariance_of
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import function_phases
+from kpwidgets.phases.whitening import Whitened
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -204,25 +206,31 @@ def fit_model(
             f"too few to fix {len(space.free)} parameters. Add data, or fix some."
         )
 
-    def residuals(point: np.ndarray) -> np.ndarray:
+    def residuals(weighted: Whitened, point: np.ndarray) -> np.ndarray:
         parameters = space.parameters_at(point)
-        phases_rad = function_phases(white, lambda u, v: visibility(u, v, **parameters))
-        return white.residuals(phases_rad)[:, 0]
+        phases_rad = function_phases(weighted, lambda u, v: visibility(u, v, **parameters))
+        return weighted.residuals(phases_rad)[:, 0]
 
     if start is None:
-        starts = _best_draws(residuals, len(space.free), n_starts, seed)
+        starts = _best_draws(partial(residuals, white), len(space.free), n_starts, seed)
     else:
         starts = space.point_of(start)[None]
-    best = _descend(residuals, starts, space, progress)
+    best = _descend(partial(residuals, white), starts, space, progress)
+    fitted = Residuals(white, best.fun, best.jac)
+    weighted = fitted.best_weights()
+    if weighted is not white:  # the sets share an error, which must count for less
+        starts = np.vstack([best.x, starts])
+        best = _descend(partial(residuals, weighted), starts, space, progress)
+        fitted = Residuals(weighted, best.fun, best.jac)
 
-    chi2 = 2 * float(best.cost)  # SciPy's cost is half the sum of squares
-    error_scale = error_scale_for(chi2, degrees_of_freedom) if scale_errors else 1.0
-    unit_covariance = covariance_of(best.jac.T @ best.jac)
-    covariance = unit_covariance * np.outer(space.width, space.width) * error_scale**2
+    scaled = fitted.scaled_errors() if scale_errors else ScaledErrors(white, 1.0)
+    unit_covariance = covariance_of(fitted.curvature_with(scaled.white))
+    covariance = unit_covariance * np.outer(space.width, space.width) * scaled.error_scale**2
+    chi2 = fitted.chi2_reduced * degrees_of_freedom
 
     notes = []
-    if error_scale > 1:
-        notes.append(scaling_note(error_scale))
+    if scaled.error_scale > 1:
+        notes.append(scaling_note(scaled.error_scale, fitted.chi2_reduced))
     on_a_bound = space.names_on_a_bound(best.x)
     if on_a_bound:
         notes.append(
@@ -239,7 +247,7 @@ def fit_model(
         covariance=covariance,
         chi2=chi2,
         chi2_reduced=chi2 / degrees_of_freedom,
-        error_scale=error_scale,
+        error_scale=scaled.error_scale,
         notes=tuple(notes),
     )
 

@@ -9,20 +9,22 @@ import numpy as np
 from kpwidgets.base.errors import InputError, check_count, make_rng, warn
 from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.result import Result, plain
-from kpwidgets.calibration.calibrate import Recalibration, data_and_recalibration
+from kpwidgets.calibration.calibrate import data_and_recalibration
 from kpwidgets.extraction.image_set import ImageSet
 from kpwidgets.fitting.companions import CompanionFit, describe, fit_companions
-from kpwidgets.fitting.false_alarm import is_detection
+from kpwidgets.fitting.errors.scaling import Residuals
 from kpwidgets.fitting.least_squares import Variants, refine_each
 from kpwidgets.fitting.search_range import choose_range
+from kpwidgets.phases.closure_blocks import epoch_numbers
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import Companion, as_parameters
+from kpwidgets.phases.whitening import Whitened
 
 MAX_DRAWS = 100_000
 _MIN_DRAWS = 20
 _DRAWS_AT_ONCE = 100  # fitted together, as one batch
-# With fewer epochs or calibrator sets than the first, there is nothing to resample. With about
-# the second or fewer, their scatter is itself so uncertain that the result gets a warning.
+# With fewer epochs than the first, there is nothing to resample. With fewer than the second,
+# their scatter is itself so uncertain that the result gets a warning.
 _MIN_RESAMPLED = 3
 _FEW_RESAMPLED = 8
 _ONE_SIGMA_PERCENTILES = (15.865, 84.135)
@@ -96,13 +98,13 @@ def bootstrap(
 ) -> Bootstrap:
     """Resample the epochs or image sets with replacement, and fit each draw, starting from `fit`.
 
-    The stated errors only weight the data. The channels of one epoch are drawn together.
+    The stated errors only weight the data. The channels of one epoch are drawn together. An error
+    that the epochs share is measured from the fit's residuals, and is included.
 
     Parameters
     ----------
     data : KernelPhases or sequence of ImageSet
-        With three epochs or target sets at least. Image sets are calibrated first, and their
-        calibrators are resampled too.
+        With three epochs or target sets at least. Image sets are calibrated first.
     fit : CompanionFit, optional
         By default a blind fit of one companion.
     n_draws : int, default 500
@@ -126,11 +128,12 @@ def bootstrap(
     >>> kp.bootstrap(sets, n_draws=50, progress=False).draws.shape
     (50, 1, 3)
     """
-    data, recalibration = data_and_recalibration(data, calibration)
-    check_data(data)
+    data, _ = data_and_recalibration(data, calibration)
+    stated = check_data(data)
     rng = make_rng(seed)
     n_draws = check_count("n_draws", n_draws, _MIN_DRAWS, MAX_DRAWS)
-    n_epochs = len({snapshot.epoch for snapshot in data.snapshots})
+    epoch_of_snapshot = np.asarray(epoch_numbers(data.snapshots))
+    n_epochs = int(epoch_of_snapshot.max()) + 1
     if n_epochs < _MIN_RESAMPLED:
         raise InputError(
             f"{data.label} has too few epochs or sets, {n_epochs}: a bootstrap needs at least "
@@ -140,16 +143,19 @@ def bootstrap(
         fit = fit_companions(data)
     if not isinstance(fit, CompanionFit) or not fit.companions:
         raise InputError("A bootstrap needs a fit with a companion. Run fit_companions first.")
-    if recalibration is not None and len(recalibration.night.calibrators) < _MIN_RESAMPLED:
-        recalibration = None  # only the target's sets are resampled
 
+    # Resampling cannot see what all the epochs share. So that is first whitened down to the level
+    # of their differences, and a companion's signal with it. The draws then scatter by as much.
+    model = as_parameters(fit)
+    fitted = Residuals.of_sources(stated, model)
+    white = stated.reweighted(fitted.variances() / fitted.variances()[-1])
     search_range = choose_range(data, fit.min_sep_mas, fit.max_sep_mas)
     batches = []
     for first in progress_bar(range(0, n_draws, _DRAWS_AT_ONCE), "Resampling", None, progress):
         count = min(_DRAWS_AT_ONCE, n_draws - first)
-        resampled = _resample(data, recalibration, fit, count, rng)
-        starts = np.tile(as_parameters(fit), (count, 1, 1))
-        models, _ = refine_each(data._white, starts, search_range, resampled)
+        resampled = _resample(white, epoch_of_snapshot, count, rng)
+        starts = np.tile(model, (count, 1, 1))
+        models, _ = refine_each(white, starts, search_range, resampled)
         batches.append(models)
     draws = np.concatenate(batches)
 
@@ -159,82 +165,33 @@ def bootstrap(
         replace(companion, sep_err_mas=sep_mas, pa_err_deg=pa_deg, dmag_err=dmag)
         for companion, (sep_mas, pa_deg, dmag) in zip(fit.companions, errors, strict=True)
     )
-    notes = _notes(data, recalibration, fit, n_epochs)
+    notes = _notes(fit, n_epochs)
     warn(*notes)
     return Bootstrap(data.label, data.simulated, companions, draws, n_epochs, notes)
 
 
 def _resample(
-    data: KernelPhases,
-    recalibration: Recalibration | None,
-    fit: CompanionFit,
-    n_draws: int,
-    rng: np.random.Generator,
+    white: Whitened, epoch_of_snapshot: np.ndarray, n_draws: int, rng: np.random.Generator
 ) -> Variants:
-    """Draw the epochs anew, and the calibrators too if there is a `recalibration`."""
-    white = data._white
-    epochs, epoch_of_snapshot = np.unique([s.epoch for s in data.snapshots], return_inverse=True)
-    n_epochs = len(epochs)
+    """Draw the epochs anew. One that is drawn twice counts twice in χ²."""
+    n_epochs = epoch_of_snapshot.max() + 1
     # Drawing one fewer than there are makes up for the scatter that a small sample hides.
     times_drawn = rng.multinomial(n_epochs - 1, np.full(n_epochs, 1 / n_epochs), n_draws).T
-    if recalibration is not None:
-        return Variants(_shifts_of_sets(recalibration, fit, times_drawn[epoch_of_snapshot], rng))
-
-    # An epoch that is drawn twice counts twice in χ².
     epoch_of_row = np.empty(white.n_data, dtype=int)
     for epoch, rows in zip(epoch_of_snapshot, white.data_rows, strict=True):
         epoch_of_row[rows] = epoch
     return Variants(np.zeros((white.n_data, n_draws)), np.sqrt(times_drawn[epoch_of_row]))
 
 
-def _shifts_of_sets(
-    recalibration: Recalibration,
-    fit: CompanionFit,
-    times_drawn: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Return what drawing all the sets anew does to the whitened data, shape (n_data, n_draws).
-
-    `times_drawn` says how often each target set is in each draw. Of the calibrators only what all
-    target sets have in common counts, since the rest is in those sets' own scatter.
-    """
-    night = recalibration.night
-    solution = recalibration.solution
-    n_targets, n_draws = times_drawn.shape
-    residuals_rad = night.first.independent(solution.values_rad - recalibration.signal_rad(fit))
-    extra_weight = times_drawn * n_targets / (n_targets - 1) - 1
-    shifts_rad = (residuals_rad - residuals_rad.mean(axis=0))[..., None] * extra_weight[:, None]
-
-    weights = solution.about["weights"].mean(axis=0)
-    offsets_rad = night.calibrator_offsets_rad
-    n_sets = len(weights)
-    scatter_rad = (offsets_rad - offsets_rad.mean(axis=0)) * np.sqrt(n_sets / (n_sets - 1))
-    drawn = rng.integers(n_sets, size=(n_draws, n_sets))
-    shifts_rad += (weights @ scatter_rad[drawn]).T
-    return recalibration.data._white.whiten([night.first.projection.T @ shifts_rad])
-
-
-def _notes(
-    data: KernelPhases, recalibration: Recalibration | None, fit: CompanionFit, n_epochs: int
-) -> tuple[str, ...]:
+def _notes(fit: CompanionFit, n_epochs: int) -> tuple[str, ...]:
     """Return the warnings about resampled errors."""
     notes = []
-    if recalibration is not None and len(recalibration.night.calibrators) <= _FEW_RESAMPLED:
-        notes.append(
-            f"{len(recalibration.night.calibrators)} calibrator sets show too little of their own "
-            "scatter, so the errors may be a quarter too small."
-        )
     if n_epochs < _FEW_RESAMPLED:
         relative_error = (2 * n_epochs - 2) ** -0.5  # of a sample's standard deviation
         notes.append(
             f"With only {n_epochs} epochs or sets the errors are themselves uncertain by "
             f"{relative_error:.0%}."
         )
-    if recalibration is None and any(block.shared_rad is not None for block in data.blocks):
-        notes.append(
-            "The sets share an error of calibration, whose size is taken as stated. To resample "
-            "it, give the image sets, with three calibrator sets or more."
-        )
-    if not is_detection(fit.false_alarm):
+    if not fit.detected:
         notes.append("The fit is no detection, so these errors mean little.")
     return tuple(notes)

@@ -32,13 +32,13 @@ class Completeness:
     ----------
     chi2_ratio : float
         A detection needs χ² without the companion over χ² with it to exceed this.
-    n_free : int
+    n_free : float
         The degrees of freedom without the companion.
     search_range : SearchRange
         The separations that are searched.
     """
 
-    def __init__(self, chi2_ratio: float, n_free: int, search_range: SearchRange) -> None:
+    def __init__(self, chi2_ratio: float, n_free: float, search_range: SearchRange) -> None:
         n_fitted = len(PARAMETERS)
         threshold_snr = np.sqrt((chi2_ratio - 1) * (n_free - n_fitted))
         self._log_snrs = np.log(threshold_snr) + _LOG_SNR_GRID

@@ -52,7 +52,7 @@ def contrast_curve(
     subtract : CompanionFit, Companion or sequence of Companion, optional
         Known companions to subtract first.
     scale_errors : bool, default True
-        Whether to scale the errors up when the reduced χ² exceeds 1, as a fit does.
+        Whether to scale the errors up to what the residuals show, as a fit does.
     false_alarm : float, default 0.01
         An injected companion is recovered if its false alarm over the whole range is under this.
     completeness : float, default 0.9

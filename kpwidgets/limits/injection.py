@@ -109,7 +109,7 @@ def injection_curve(
     search = BlindSearch.of(sensitivity)
     chi2_ratio = sensitivity.false_alarms.chi2_ratio_for(false_alarm)
     if recalibration is None:
-        plan = _plan_in_noise(search, sensitivity.error_scale, chi2_ratio)
+        plan = _plan_in_noise(search, sensitivity.error_scale, false_alarm)
     else:
         plan = _plan_before_calibration(search, recalibration, false_alarm)
     if n_trials is None:
@@ -124,6 +124,8 @@ def injection_curve(
     for count, log_flux_range in ((n_wide, plan.wide_range), (n_trials - n_wide, _NARROW_RANGE)):
         sep_mas, pa_deg = _random_positions(search, count, rng)
         flux_error = sensitivity.error_scale * search.flux_errors(offsets_mas(sep_mas, pa_deg))
+        if recalibration is not None:  # Gaussian noise has no speckles, and real frames do
+            flux_error *= sensitivity.ring_scale_at(sep_mas)
         log_limit = np.log(flux_error) + needed_log_snr + model.shift(sep_mas)
         log_flux = np.minimum(log_limit + rng.uniform(*log_flux_range, count), 0)
         dmag = np.minimum(dmag_of(np.exp(log_flux)), _FAINTEST_DMAG)
@@ -149,10 +151,10 @@ def injection_curve(
     )
 
 
-def _plan_in_noise(search: BlindSearch, error_scale: float, chi2_ratio: float) -> _Plan:
+def _plan_in_noise(search: BlindSearch, error_scale: float, false_alarm: float) -> _Plan:
     hundreds = _BASELINES_FOR_A_HUNDRED_TRIALS // search.scene.white.n_uv
     return _Plan(
-        recovered=partial(recovered_in_noise, search, error_scale, chi2_ratio),
+        recovered=partial(recovered_in_noise, search, error_scale, false_alarm),
         batch_size=_BATCH_IN_NOISE,
         wide_range=_WIDE_RANGE_IN_NOISE,
         default_n_trials=100 * int(np.clip(hundreds, *_HUNDREDS_OF_TRIALS)),
@@ -200,6 +202,7 @@ def _run(
 
 def _log_errors_on_map(sensitivity: Sensitivity, search: BlindSearch) -> np.ndarray:
     """Return ln σ_c on the map, for the scaled errors and with the known companions free."""
+    scale = sensitivity.error_scale * sensitivity.ring_scale[:, None]
     if search.absorbed is None:
-        return np.log(sensitivity.error_scale * sensitivity.flux_error)
-    return np.log(sensitivity.error_scale * search.flux_errors(sensitivity.offsets))
+        return np.log(scale * sensitivity.flux_error)
+    return np.log(scale * search.flux_errors(sensitivity.offsets))

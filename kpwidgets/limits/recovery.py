@@ -13,6 +13,9 @@ from kpwidgets.base.sky import dmag_of, offsets_mas, sep_and_pa
 from kpwidgets.calibration.calibrate import Recalibration
 from kpwidgets.fitting.companions import fit_companions
 from kpwidgets.fitting.detection_map import Scan, highest_points
+from kpwidgets.fitting.errors.map_scatter import RingNoise, ring_noise
+from kpwidgets.fitting.errors.scaling import whitened_slopes
+from kpwidgets.fitting.false_alarm import FalseAlarm, log_equal_pair_penalty
 from kpwidgets.fitting.least_squares import Variants, refine_each
 from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.limits.sensitivity import Sensitivity, flux_errors, unabsorbed_signals
@@ -22,7 +25,6 @@ from kpwidgets.phases.point_sources import (
     Scene,
     as_parameters,
     model_phases,
-    phases_and_slopes,
 )
 from kpwidgets.phases.whitening import column_dot
 
@@ -30,6 +32,7 @@ from kpwidgets.phases.whitening import column_dot
 _ALIAS_CORRELATION = 0.97
 # A fit starts from a peak's flux ratio within these bounds: above 0, and below the star's.
 _START_FLUX_RATIOS = (1e-9, 0.9)
+_N_RINGS_MEASURED = 4  # their degrees of freedom are nearly linear in separation
 
 
 class Batch(NamedTuple):
@@ -45,7 +48,7 @@ class BlindSearch:
 
     Attributes
     ----------
-    scene, search_range, scanned
+    scene, search_range, scanned, false_alarms
         As in a `Sensitivity`.
     absorbed : ndarray or None
         Orthonormal columns that span what a new fit of the known companions can take up.
@@ -54,6 +57,7 @@ class BlindSearch:
     scene: Scene
     search_range: SearchRange
     scanned: Scan
+    false_alarms: FalseAlarm
     absorbed: np.ndarray | None
 
     @classmethod
@@ -62,9 +66,10 @@ class BlindSearch:
         scene = sensitivity.scene
         absorbed = None
         if len(scene.known):
-            _, slopes = phases_and_slopes(scene.white, scene.known[None])
-            absorbed, _ = np.linalg.qr(scene.white.project(slopes.reshape(scene.white.n_uv, -1)))
-        return cls(scene, sensitivity.search_range, sensitivity.scanned, absorbed)
+            absorbed, _ = np.linalg.qr(whitened_slopes(scene.white, scene.known))
+        return cls(
+            scene, sensitivity.search_range, sensitivity.scanned, sensitivity.false_alarms, absorbed
+        )
 
     def flux_errors(self, offsets: np.ndarray) -> np.ndarray:
         """Return σ_c at `offsets`, shape (..., 2), with the known companions free."""
@@ -78,10 +83,18 @@ class BlindSearch:
         return np.column_stack([*sep_and_pa(scanned.offsets[where]), dmag])
 
     def refit(self, sources: np.ndarray, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Fit each source to the data plus its column of `shifts`. Return the sources and χ²."""
+        """Fit each source to the data plus its column of `shifts`. Return the models and χ²."""
         starts = self.with_known(sources)
-        models, chi2 = refine_each(self.scene.white, starts, self.search_range, Variants(shifts))
-        return models[:, -1], chi2
+        return refine_each(self.scene.white, starts, self.search_range, Variants(shifts))
+
+    def rings_at(self, sep_mas: np.ndarray) -> RingNoise:
+        """Return the degrees of freedom of the map's rings, for Gaussian noise with no excess."""
+        scene = self.scene
+        if not scene.white.components.has_rings:
+            return RingNoise()
+        knots_mas = np.linspace(sep_mas.min(), sep_mas.max(), _N_RINGS_MEASURED)
+        n_free = [ring_noise(scene.white, scene.known, knot_mas).n_free for knot_mas in knots_mas]
+        return RingNoise(n_free=np.interp(sep_mas, knots_mas, np.array(n_free)))
 
     def with_known(self, sources: np.ndarray) -> np.ndarray:
         """Return a model for each source: the known companions, and then that source."""
@@ -105,9 +118,9 @@ class BlindSearch:
 
 
 def recovered_in_noise(
-    search: BlindSearch, error_scale: float, chi2_ratio: float, batch: Batch
+    search: BlindSearch, error_scale: float, false_alarm: float, batch: Batch
 ) -> np.ndarray:
-    """Give each source fresh noise. Return whether it is the best fit, and passes `chi2_ratio`."""
+    """Give each source fresh noise. Return whether it is the best fit, and is significant."""
     sources = batch.sources
     white = search.scene.white
     noise = np.random.default_rng(batch.seed).standard_normal((white.n_data, len(sources)))
@@ -117,16 +130,21 @@ def recovered_in_noise(
     residuals_without = search.scene.residuals[:, None] + shifts
     if search.absorbed is not None:
         residuals_without -= search.absorbed @ (search.absorbed.T @ residuals_without)
-    fitted, chi2 = search.refit(sources, shifts)
-    is_significant = column_dot(residuals_without, residuals_without) > chi2_ratio * chi2
-    recovered = is_significant & search.are_same(sources, fitted)
+    models, chi2 = search.refit(sources, shifts)
+    residuals_with = white.residuals(model_phases(white, models)) + shifts
+    log_false_alarm = search.false_alarms.log_probability(
+        residuals_without, residuals_with, search.rings_at(sources[:, 0])
+    )
+    if not len(search.scene.known):
+        log_false_alarm += log_equal_pair_penalty(white, models[:, -1])
+    recovered = (log_false_alarm < np.log(false_alarm)) & search.are_same(sources, models[:, -1])
 
     # That fit started at the truth. Where the map peaks elsewhere, the truth must also fit better.
     peaks = search.highest_peaks(residuals_without)
     contested = np.flatnonzero(recovered & ~search.are_same(sources, peaks))
     if len(contested):
         other_minima, other_chi2 = search.refit(peaks[contested], shifts[:, contested])
-        is_same = search.are_same(sources[contested], other_minima)
+        is_same = search.are_same(sources[contested], other_minima[:, -1])
         recovered[contested] = is_same | (other_chi2 > chi2[contested])
     return recovered
 
@@ -147,8 +165,6 @@ def recovered_after_calibration(
                 min_sep_mas=search.search_range.min_sep_mas,
                 max_sep_mas=search.search_range.max_sep_mas,
             )
-        # The optimised weights make a later fit overstate its significance; theirs is the fair one.
-        fair_false_alarm = max(fit.false_alarm, solution.about.get("false_alarm", 0))
-        is_significant.append(fair_false_alarm < false_alarm)
+        is_significant.append(fit.false_alarm < false_alarm)
         found.append(as_parameters(fit)[0])
     return np.array(is_significant) & search.are_same(batch.sources, np.array(found))

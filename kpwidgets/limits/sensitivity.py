@@ -7,17 +7,19 @@ import numpy as np
 
 from kpwidgets.base.errors import check_positive
 from kpwidgets.base.sky import dmag_of, offsets_mas
-from kpwidgets.fitting.companions import error_scale_for, scaling_note
-from kpwidgets.fitting.detection_map import scan
-from kpwidgets.fitting.false_alarm import FalseAlarm, is_detection
+from kpwidgets.fitting.detection_map import Scan, scan
+from kpwidgets.fitting.errors.map_scatter import scale_from_map
+from kpwidgets.fitting.errors.scaling import Residuals, ScaledErrors, scaling_note
+from kpwidgets.fitting.errors.verdict import is_claimed
+from kpwidgets.fitting.false_alarm import FalseAlarm, typical_signals
+from kpwidgets.fitting.joint_search import SearchStep, add_sources
 from kpwidgets.fitting.least_squares import refine
-from kpwidgets.fitting.search import promising_peaks
+from kpwidgets.fitting.search import Minima, promising_peaks
 from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.limits.chi2_ratio import ratio_limits
 from kpwidgets.limits.curve import ContrastCurve
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import (
-    PARAMETERS,
     Companion,
     CompanionsLike,
     Scene,
@@ -25,15 +27,13 @@ from kpwidgets.phases.point_sources import (
     as_parameters,
     model_phases,
 )
-from kpwidgets.phases.whitening import column_dot
+from kpwidgets.phases.whitening import Whitened, column_dot
 
 # σ_c takes the phases as proportional to the flux ratio, which fails for a companion this bright.
 LINEAR_DMAG = 2.0
 
-# A companion that is left in the data is sought among this many peaks of the map. It must lower χ²
-# by 3², since data with almost no noise makes any small gain significant.
+# A companion that is left beside the known ones is sought among this many peaks of the map.
 _N_PEAKS_TRIED = 24
-_LEAST_CHI2_GAIN = 9
 
 # The map's rings and pairs of opposite spokes: so many for each λ/B of its radius, within bounds.
 _RINGS_PER_RESOLUTION = 6
@@ -56,16 +56,18 @@ class Sensitivity:
     subtract : CompanionFit, Companion or sequence of Companion, optional
         Known companions.
     scale_errors : bool
-        Whether to scale the errors up when the reduced χ² exceeds 1.
+        Whether to scale the errors up to what the residuals show.
 
     Attributes
     ----------
     sep_mas, pa_deg, offsets : ndarray
         The axes of the map, and its positions in mas, shape (n_rings, n_spokes, 2).
-    scanned, false_alarms
-        The blind search for one more companion, and the statistics of its peaks.
+    scene : Scene
+        The data with its variance components reweighted, and the known companions.
     error_scale : float
-        The factor applied to the stated errors.
+        The factor on its errors, which is that on the stated ones for a typical position.
+    ring_scale : ndarray, shape (n_rings,)
+        A further factor at each separation, where a full pupil's map scatters more than that.
     """
 
     def __init__(
@@ -78,38 +80,57 @@ class Sensitivity:
         self.data = data
         self.search_range = search_range
         self.subtracted = as_companions(subtract)
-        self.scene = Scene(check_data(data), as_parameters(self.subtracted))
-        self.scanned = scan(self.scene, search_range)
-        self.false_alarms = FalseAlarm(self.scene, search_range, self.scanned)
         self.sep_mas, self.pa_deg = polar_grid(search_range)
         self.offsets = offsets_mas(self.sep_mas[:, None], self.pa_deg)
-
         self.notes: list[str] = []
-        chi2 = self.scene.chi2
-        n_free = self.scene.white.n_data - self.scene.known.size
-        leftover = self._leftover_companion()
-        if leftover is not None:
-            dmag, chi2_with_it = leftover
-            self.notes.append(self._leftover_note(dmag))
-            # Scale the errors as the subtracted fit did or, with none, as a blind fit would.
-            if not self.subtracted:
-                chi2 = chi2_with_it
-                n_free -= len(PARAMETERS)
-        self.error_scale = error_scale_for(chi2, n_free) if scale_errors else 1.0
-        if self.error_scale > 1:
-            self.notes.append(scaling_note(self.error_scale))
 
-    def _leftover_companion(self) -> tuple[float, float] | None:
-        """Return the Δmag of a companion that is clearly still in the data, and χ² with it."""
-        scene = self.scene
-        peaks = promising_peaks(self.scanned, _N_PEAKS_TRIED)
-        starts = np.array([np.vstack([scene.known, peak]) for peak in peaks])
-        models, chi2 = refine(scene.white, starts, self.search_range)  # the best first
-        false_alarm = np.exp(self.false_alarms.log_probability(scene.chi2, chi2[0]))
-        if is_detection(false_alarm) and scene.chi2 - chi2[0] > _LEAST_CHI2_GAIN:
-            _, _, dmag = models[0, -1]
-            return dmag, chi2[0]
-        return None
+        stated = check_data(data)
+        known = as_parameters(self.subtracted)
+        searched = self._search(stated, known)
+        with_one_more = searched.minima.models[0]
+        signal = Scene(stated, known).residuals - Scene(stated, with_one_more).residuals
+        # Scale the errors as the subtracted fit did or, with none, as a blind fit would.
+        model = known
+        if is_claimed(np.exp(searched.log_false_alarm), signal):
+            self.notes.append(self._leftover_note(dmag=with_one_more[-1, 2]))
+            if not self.subtracted:
+                model = with_one_more
+
+        errors = ScaledErrors(stated, 1.0)
+        self.ring_scale = np.ones(len(self.sep_mas))
+        if scale_errors:
+            fitted = Residuals.of_sources(searched.white, model)
+            errors = fitted.scaled_errors(typical_signals(Scene(searched.white), search_range))
+            self.ring_scale = scale_from_map(errors, model, self.sep_mas)
+            if errors.error_scale > 1:
+                self.notes.append(scaling_note(errors.error_scale, fitted.chi2_reduced))
+        self.error_scale = errors.error_scale
+        self.scene = Scene(errors.white, known)
+        if errors.white is searched.white:
+            self.scanned = searched.scanned
+
+    def _search(self, stated: Whitened, known: np.ndarray) -> SearchStep:
+        """Search for one more companion, with the weights that the residuals call for."""
+        if not len(known):
+            return next(add_sources(stated, self.search_range, n_sources=1, start=None))
+        white = Residuals.of_sources(stated, known).best_weights()
+        scene = Scene(white, known)
+        scanned = scan(scene, self.search_range)
+        peaks = promising_peaks(scanned, _N_PEAKS_TRIED)
+        starts = np.array([np.vstack([known, peak]) for peak in peaks])
+        minima = Minima(*refine(white, starts, self.search_range))
+        false_alarms = FalseAlarm(scene, self.search_range, scanned)
+        return SearchStep(white, scanned, minima, false_alarms.of_model(minima.models[0]))
+
+    @cached_property
+    def scanned(self) -> Scan:
+        """The map of one more companion in the `scene`."""
+        return scan(self.scene, self.search_range)
+
+    @cached_property
+    def false_alarms(self) -> FalseAlarm:
+        """The statistics of that map's peaks."""
+        return FalseAlarm(self.scene, self.search_range, self.scanned)
 
     def _leftover_note(self, dmag: float) -> str:
         advice = "Fit it and subtract it."
@@ -122,12 +143,16 @@ class Sensitivity:
 
     @cached_property
     def flux_error(self) -> np.ndarray:
-        """σ_c on the map, for the errors as given."""
+        """σ_c on the map, before `error_scale` and `ring_scale`."""
         if len(self.scene.known):
             return flux_errors(self.scene, self.search_range, self.offsets)
         # With no other companion it is the same on the far side of the star.
         near_side = self.offsets[:, : len(self.pa_deg) // 2]
         return np.tile(flux_errors(self.scene, self.search_range, near_side), 2)
+
+    def ring_scale_at(self, sep_mas: np.ndarray | float) -> np.ndarray:
+        """Return `ring_scale` at any separations."""
+        return np.asarray(np.interp(sep_mas, self.sep_mas, self.ring_scale))
 
     def curve_from(
         self, flux_ratios: np.ndarray, sigma: float, meaning: str, *notes: str, **more: Any
@@ -151,7 +176,7 @@ class Sensitivity:
     def curve(self, sigma: float) -> ContrastCurve:
         """Return `sigma` times the error of the flux ratio."""
         sigma = check_positive("sigma", sigma)
-        flux_ratios = sigma * self.error_scale * self.flux_error
+        flux_ratios = sigma * self.error_scale * self.ring_scale[:, None] * self.flux_error
         notes = []
         if dmag_of(np.median(flux_ratios)) < LINEAR_DMAG:
             notes.append(
@@ -164,6 +189,7 @@ class Sensitivity:
     def ratio_curve(self, sigma: float) -> ContrastCurve:
         """Return the companion whose model the ratio of χ² rejects at `sigma`."""
         flux_ratios = ratio_limits(self.scene, self.offsets, sigma, self.search_range.precision)
+        flux_ratios *= self.ring_scale[:, None]
         meaning = (
             f"A companion this bright, at one given position, fits worse than none by {sigma:g}σ "
             "in the ratio of χ² (Absil et al. 2011)."
@@ -177,7 +203,8 @@ class Sensitivity:
         both = np.vstack([known, as_parameters(companion)])
         added_rad = model_phases(white, both[None]) - model_phases(white, known[None])
         observables_rad = white.observables(added_rad)
-        signal_to_noise = np.linalg.norm(white.whiten(observables_rad)) / self.error_scale
+        error_scale = self.error_scale * self.ring_scale_at(companion.sep_mas)
+        signal_to_noise = np.linalg.norm(white.whiten(observables_rad)) / error_scale
         signal_rad = np.concatenate([part.ravel() for part in observables_rad])
         return np.degrees(signal_rad), float(signal_to_noise)
 

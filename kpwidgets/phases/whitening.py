@@ -160,13 +160,15 @@ class Whitened:
         """The parts of the data whose variances are measured apart."""
         return VarianceComponents(self._blocks, self.project, self.uv_rows, self.data_rows)
 
-    def reweighted(self, variances: np.ndarray) -> "Whitened":
+    def reweighted(self, variances: np.ndarray | None) -> "Whitened":
         """Return the data with the stated variance of each of its `components` times a factor."""
-        if self.variances is None and np.all(variances == 1):
+        if variances is not None and np.all(variances == 1):
+            variances = None
+        if variances is None and self.variances is None:
             return self
         other = copy(self)
         other.components = self.components
-        other.variances = None if np.all(variances == 1) else variances
+        other.variances = variances
         other.values = other._wrapped_residuals(np.zeros((self.n_uv, 1)))[:, 0]
         return other
 

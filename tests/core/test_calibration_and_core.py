@@ -8,7 +8,7 @@ from drawn_sets import BINARY, P, drawn_night
 
 import kpwidgets as kp
 from kpwidgets import core
-from kpwidgets.calibration.free_weights import covariance_with_free_weights, fast_weights
+from kpwidgets.calibration.free_weights import covariance_of_free_weights, fast_weights
 
 
 def frames_rad(sets, role):
@@ -86,7 +86,7 @@ def test_the_fast_weights_are_the_cores(n_calibrators):
 @pytest.mark.parametrize("n_calibrators", [4, 25])
 def test_chi2_with_free_weights_is_the_cores_likelihood_at_its_peak(n_calibrators):
     target_rad, *others = problem = weighting_problem(n_calibrators)
-    covariances = covariance_with_free_weights(*others)
+    covariances = covariance_of_free_weights(*others) + [np.diag(each) for each in others[0]]
     chi2 = [x @ np.linalg.solve(c, x) for x, c in zip(target_rad, covariances, strict=True)]
     peak = core.log_likelihood(core.best_weights(*problem), *problem)
     assert chi2 == pytest.approx(-2 * peak, rel=1e-6)

@@ -2,4 +2,5 @@
 
 `scaling.py` scales the stated errors to the variance components that the residuals show
 (`kpwidgets.phases.noise`). `map_scatter.py` checks a full pupil's against its own map.
+`verdict.py` then says whether a companion is claimed, and why.
 """

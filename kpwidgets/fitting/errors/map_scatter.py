@@ -30,12 +30,12 @@ class RingNoise(NamedTuple):
     ----------
     excess : float
         The map's variance over what the components predict, and at least 1.
-    n_free : float
+    n_free : float, or ndarray with a value for each of several sources
         The ring's independent speckles, and the source's own parameters.
     """
 
     excess: float = 1.0
-    n_free: float = np.inf
+    n_free: float | np.ndarray = np.inf
 
 
 def ring_noise(white: Whitened, model: np.ndarray, sep_mas: float) -> RingNoise:

@@ -47,6 +47,12 @@ class Residuals(NamedTuple):
         values = white.residuals(model_phases(white, model[None]))[:, 0]
         return cls(white, values, whitened_slopes(white, model))
 
+    @property
+    def chi2_reduced(self) -> float:
+        """The reduced χ², against the stated errors."""
+        n_free = max(self.white.n_data - self.slopes.shape[1], 1)
+        return float(as_stated(self.white, self.values[:, None]).sum()) / n_free
+
     def variances(self) -> np.ndarray:
         """Return each component's variance over the stated one."""
         components = self.white.components
@@ -55,12 +61,11 @@ class Residuals(NamedTuple):
 
     def best_weights(self) -> Whitened:
         """Return the data as it should be fitted. It is the same object if little would change."""
-        change = self.variances()
-        if self.white.variances is not None:
-            change /= self.white.variances
+        variances = self.variances()
+        change = variances / variances_of(self.white)
         if change.max() < _NEARLY_SAME_WEIGHTS * change.min():
             return self.white
-        return self._with(self.variances(), self._signal()).white
+        return self._with(variances, self._signal()).white
 
     def scaled_errors(self, signals: np.ndarray | None = None) -> ScaledErrors:
         """Return the errors that the residuals show, where those exceed the stated ones.
@@ -69,6 +74,14 @@ class Residuals(NamedTuple):
         """
         variances = np.maximum(self.variances(), 1)
         return self._with(variances, self._signal() if signals is None else signals)
+
+    def curvature_with(self, other: Whitened) -> np.ndarray:
+        """Return the model's JᵀJ for the same data with other weights."""
+        slopes = self.slopes
+        if other is not self.white:
+            deviations = np.sqrt(variances_of(other) / variances_of(self.white))
+            slopes = other.components.divide(slopes, deviations)
+        return slopes.T @ slopes
 
     def _signal(self) -> np.ndarray:
         """Return the whitened model, as one column."""
@@ -83,10 +96,25 @@ class Residuals(NamedTuple):
         return ScaledErrors(self.white.reweighted(variances / common), float(np.sqrt(common)))
 
 
+def scaling_note(error_scale: float, chi2_reduced: float) -> str:
+    """Return the note that says that the errors were scaled up by this factor, and why."""
+    reduced = f"The reduced χ² is {chi2_reduced:.3g}"
+    if np.isclose(error_scale**2, chi2_reduced, rtol=0.01):
+        return f"{reduced}, so the errors are scaled up by {error_scale:.3g}."
+    return (
+        f"{reduced}. The errors are scaled up by {error_scale:.3g}, to match the residuals that "
+        "can mimic a source, such as an error that the sets share."
+    )
+
+
 def as_stated(white: Whitened, vectors: np.ndarray) -> np.ndarray:
     """Return the squares of whitened columns in each component, against the stated errors."""
-    squares = white.components.split(vectors).astype(float)
-    return squares if white.variances is None else white.variances[:, None] * squares
+    return variances_of(white)[:, None] * white.components.split(vectors)
+
+
+def variances_of(white: Whitened) -> np.ndarray:
+    """Return the factor on each component's stated variance that the data was whitened with."""
+    return np.ones(len(white.components.sizes)) if white.variances is None else white.variances
 
 
 def whitened_slopes(white: Whitened, model: np.ndarray) -> np.ndarray:

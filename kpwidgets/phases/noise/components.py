@@ -283,6 +283,8 @@ def _side_by_side(pieces: list[_Piece], n_data: int) -> np.ndarray | csr_array:
             basis[piece.rows, columns] = piece.basis
         return basis
     rows = [np.repeat(piece.rows, piece.basis.shape[1]) for piece in pieces]
-    columns_of = [np.tile(np.r_[span], len(piece.rows)) for piece, span in zip(pieces, spans, strict=True)]
+    columns_of = [
+        np.tile(np.r_[span], len(piece.rows)) for piece, span in zip(pieces, spans, strict=True)
+    ]
     values = np.concatenate([piece.basis.ravel() for piece in pieces])
     return csr_array((values, (np.concatenate(rows), np.concatenate(columns_of))), shape=shape)

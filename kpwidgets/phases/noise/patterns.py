@@ -47,7 +47,9 @@ def ring_patterns(snapshot: Snapshot) -> list[np.ndarray]:
     for highest in _RING_DEGREES:
         orders = [(n, m) for n in range(lowest, highest + 1, 2) for m in range(1, n + 1, 2)]
         n, m = np.transpose(orders)
-        zernike = uv[:, None] ** m * eval_jacobi((n - m) // 2, 0, m, 2 * np.abs(uv[:, None]) ** 2 - 1)
+        zernike = uv[:, None] ** m * eval_jacobi(
+            (n - m) // 2, 0, m, 2 * np.abs(uv[:, None]) ** 2 - 1
+        )
         rings.append(np.hstack([zernike.real, zernike.imag]))
         lowest = highest + 2
         # A coarse model of the pupil has few kernel phases, and the outskirts need their share.

@@ -40,6 +40,8 @@ class Series:
     ----------
     run : (int, int)
         The numbers of its night and of its band.
+    channel : int
+        The number of its wavelength.
     members : list of int
         The numbers of its snapshots. The first has all the baselines that any has.
     matches : list of Match
@@ -47,6 +49,7 @@ class Series:
     """
 
     run: tuple[int, int]
+    channel: int
     members: list[int] = field(default_factory=list)
     matches: list[Match] = field(default_factory=list)
 
@@ -56,9 +59,17 @@ class Series:
         return np.array([match.angle_rad for match in self.matches])
 
 
-def find_series(snapshots: Sequence[Snapshot]) -> list[Series]:
+def sky_rotation_rad(snapshots: Sequence[Snapshot]) -> float:
+    """Return how far the sky rotates over all the nights, or infinity if the baselines change."""
+    all_series = find_series(snapshots, gap_days=np.inf)
+    if len({series.channel for series in all_series}) < len(all_series):
+        return np.inf
+    return float(max(np.ptp(series.angles_rad) for series in all_series))
+
+
+def find_series(snapshots: Sequence[Snapshot], gap_days: float = _DAY_GAP_DAYS) -> list[Series]:
     """Sort snapshots into series of repeats. Those with no date count as one night."""
-    nights = _split_at_gaps(np.array([each.mjd for each in snapshots]), _DAY_GAP_DAYS)
+    nights = _split_at_gaps(np.nan_to_num([each.mjd for each in snapshots]), gap_days)
     log_wavelengths = np.log([each.wavelength_um.mean() for each in snapshots])
     channels = _split_at_gaps(log_wavelengths, _SAME_CHANNEL)
     bands = _split_at_gaps(log_wavelengths, _BAND_GAP)
@@ -72,7 +83,7 @@ def find_series(snapshots: Sequence[Snapshot]) -> list[Series]:
             if match is not None:
                 break
         else:
-            series = Series((nights[number], bands[number]))
+            series = Series((nights[number], bands[number]), channels[number])
             candidates.append(series)
             match = _in_same_order(len(snapshots[number].uv_m), angle_rad=0.0)
         series.members.append(number)
@@ -83,13 +94,14 @@ def find_series(snapshots: Sequence[Snapshot]) -> list[Series]:
 def _fullest_first(snapshots: Sequence[Snapshot]) -> list[int]:
     """Return the snapshots' numbers, those with the most data first, and then in order of time."""
     mjd = np.nan_to_num([each.mjd for each in snapshots])
-    return np.lexsort((mjd, [-each.n_data for each in snapshots])).tolist()
+    n_data = np.array([each.n_data for each in snapshots])
+    return np.lexsort((mjd, -n_data)).tolist()
 
 
 def _split_at_gaps(values: np.ndarray, gap: float) -> list[int]:
-    """Number the groups of values that no larger gap divides. NaN is a group of its own."""
+    """Return the number of each value's group. A larger gap than `gap` starts a new one."""
     distinct, index = np.unique(values, return_inverse=True)
-    starts_group = ~(np.diff(distinct, prepend=distinct[0]) <= gap)
+    starts_group = np.diff(distinct, prepend=distinct[0]) > gap
     return np.cumsum(starts_group)[index].tolist()
 
 
@@ -119,7 +131,7 @@ class _Matcher:
 
 
 def _as_complex(snapshot: Snapshot) -> np.ndarray:
-    """Return the baselines as u + iv, scaled to the mean wavelength. A rotation is then a factor."""
+    """Return the baselines as u + iv, scaled to the mean wavelength. They rotate by a factor."""
     wavelength_um = snapshot.wavelength_um
     return snapshot.uv_m @ [1, 1j] * (wavelength_um.mean() / wavelength_um)
 

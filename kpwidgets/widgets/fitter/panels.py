@@ -7,9 +7,9 @@ import numpy as np
 from kpwidgets.base.result import escape, html_table
 from kpwidgets.fitting.companions import CompanionFit, describe
 from kpwidgets.fitting.detection_map import DetectionMap, scan
-from kpwidgets.fitting.false_alarm import is_detection
+from kpwidgets.fitting.errors.verdict import goodness_of_fit, is_detection
 from kpwidgets.phases.kernel_phases import KernelPhases
-from kpwidgets.phases.point_sources import Companion
+from kpwidgets.phases.point_sources import Companion, Scene, as_parameters
 from kpwidgets.plots.common import BLUE, GREY, MAP_COLOURS
 from kpwidgets.widgets.charts import Chart, ImageChart, about_zero, set_points
 from kpwidgets.widgets.fitter.state import FitterState
@@ -163,20 +163,18 @@ def fitted_html(fit: CompanionFit) -> str:
     lines = [describe(source) for source in fit.companions]
     if fit.detected:
         lines = [f"<b>{line}</b>" for line in lines]
-    goodness = f"Reduced χ² {fit.chi2_reduced:.2f} for {fit.n_data} data."
     hint = "Click the map or drag a circle to try another position."
     if len(_local_minima_mas(fit)):
         hint += " Squares mark other local minima."
-    return _summary_html(lines, f"{escape(fit.verdict)}<br>{goodness}", hint)
+    return _summary_html(lines, f"{escape(fit.verdict)}<br>{goodness_of_fit(fit)}", hint)
 
 
-def placed_html(
-    sources: tuple[Companion, ...], residuals_sigma: np.ndarray, fit: CompanionFit
-) -> str:
+def placed_html(sources: tuple[Companion, ...], fit: CompanionFit) -> str:
     """Return the sources that the user placed, and how much worse than `fit` they are."""
     lines = [f"Placed at {describe(source)}" for source in sources]
-    chi2 = residuals_sigma @ residuals_sigma
-    delta_chi2 = (chi2 - fit.chi2) / fit.error_scale**2
+    white = fit._white  # with the fit's own weights, so that its minimum is the minimum here
+    rise = Scene(white, as_parameters(sources)).chi2 - Scene(white, as_parameters(fit)).chi2
+    delta_chi2 = rise / fit.error_scale**2
     return _summary_html(lines, f"Δχ² from the fit: {delta_chi2:+.1f}.", "Refine to fit from here.")
 
 

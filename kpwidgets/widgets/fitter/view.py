@@ -205,4 +205,4 @@ class CompanionFitter(View, FitterState):
         if self.sources_are_fitted:
             self._result.value = fitted_html(self.fit)
         else:
-            self._result.value = placed_html(self.sources, residuals_sigma, self.fit)
+            self._result.value = placed_html(self.sources, self.fit)

@@ -1,0 +1,148 @@
+"""Whether a fit claims a companion, and one sentence on why."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from kpwidgets.base.errors import counted
+from kpwidgets.phases.kernel_phases import KernelPhases
+from kpwidgets.phases.noise.repeats import sky_rotation_rad
+from kpwidgets.phases.point_sources import Companion
+
+DETECTION_FALSE_ALARM = 0.0027  # 3σ
+MIN_CALIBRATOR_SETS = 3  # to measure a systematic error, as the paper says
+
+# The false alarm takes no notice of the stated errors' size, and data with almost no noise makes
+# any small gain significant. So a claim also needs a signal of this many stated errors.
+_LEAST_SIGNAL_TO_NOISE = 3
+# A rotation of the sky tells a source from an error if it moves the source by this many λ/B.
+_LEAST_MOTION_RESOLUTIONS = 0.25
+_DIFFRACTION_LIMIT_RESOLUTIONS = 0.5
+
+
+class _Step(Protocol):
+    @property
+    def false_alarm(self) -> float: ...
+
+
+class _Fit(Protocol):
+    """What a verdict needs of a `CompanionFit`."""
+
+    @property
+    def data(self) -> KernelPhases: ...
+    @property
+    def companions(self) -> Sequence[Companion]: ...
+    @property
+    def evidence(self) -> Sequence[_Step]: ...
+    @property
+    def chi2_reduced(self) -> float: ...
+    @property
+    def false_alarm(self) -> float: ...
+    @property
+    def sigma(self) -> float: ...
+    @property
+    def min_sep_mas(self) -> float: ...
+    @property
+    def max_sep_mas(self) -> float: ...
+    @property
+    def detected(self) -> bool: ...
+    @property
+    def is_local(self) -> bool: ...
+
+
+class FitVerdict(str):
+    """A fit's verdict, which is ordinary text. Calling it gives the fit's statistics in words.
+
+    `CompanionFit.verdict` was released as a method that gave those, and must stay callable.
+    """
+
+    _statistics: str
+
+    def __new__(cls, sentence: str, statistics: str = "") -> "FitVerdict":
+        """Make the text, and keep the statistics beside it."""
+        verdict = super().__new__(cls, sentence)
+        verdict._statistics = statistics
+        return verdict
+
+    def __call__(self) -> str:
+        """Return the reduced χ², the false-alarm probability and the range searched."""
+        return self._statistics
+
+
+class VerdictProperty(property):
+    """A property that also works as the released method did in ``CompanionFit.verdict(fit)``."""
+
+    def __call__(descriptor, self: _Fit) -> str:
+        """Return the statistics of a fit in words."""
+        return descriptor.__get__(self)()
+
+
+def is_detection(false_alarm: float) -> bool:
+    """Return whether a false-alarm probability is low enough to claim a companion: beyond 3σ."""
+    return false_alarm < DETECTION_FALSE_ALARM
+
+
+def is_claimed(false_alarm: float, signal: np.ndarray) -> bool:
+    """Return whether to claim a source, given its signal as whitened by the stated errors."""
+    return bool(is_detection(false_alarm) and np.linalg.norm(signal) > _LEAST_SIGNAL_TO_NOISE)
+
+
+def goodness_of_fit(fit: _Fit) -> str:
+    """Return the reduced χ² as a sentence."""
+    return f"Reduced χ² {fit.chi2_reduced:.2f} for {fit.data.n_data} data."
+
+
+def verdict_on(fit: _Fit) -> FitVerdict:
+    """Return the answer, its reason and its caveats, as one sentence."""
+    probability = f"{fit.false_alarm:.2g}" if fit.false_alarm > 1e-300 else "under 1e-300"
+    separations = f"{fit.min_sep_mas:.4g}–{fit.max_sep_mas:.4g} mas"
+    statistics = f"False alarm {probability} ({fit.sigma:.1f}σ) over {separations}."
+    significance = f"{fit.sigma:.1f}σ (false alarm {probability} over {separations})"
+
+    if not fit.companions:
+        sentence = "Not detected: the fit is of a single star, and sought no companion"
+    elif fit.detected:
+        sentence = f"Detected at {significance}"
+        if caveats := _caveats(fit):
+            sentence += f", though {' and '.join(caveats)}"
+    elif is_detection(fit.false_alarm):
+        sentence = f"Not detected: it reaches {significance}, but is within the stated errors"
+    else:
+        sentence = f"Not detected: the fit reaches {significance}, and a claim needs 3σ"
+    if fit.is_local:
+        sentence += "; the fit is local, from a start, and did not search the rest of the field"
+    return FitVerdict(f"{sentence}.", f"{goodness_of_fit(fit)} {statistics}")
+
+
+def _caveats(fit: _Fit) -> list[str]:
+    """Return the clauses that qualify a detection."""
+    data = fit.data
+    supports = []
+    sep_resolutions = fit.companions[0].sep_mas / data.resolution_mas
+    is_one_angle = sep_resolutions * sky_rotation_rad(data.snapshots) < _LEAST_MOTION_RESOLUTIONS
+    if is_one_angle:
+        supports.append("one sky angle")
+    supports += _weak_calibration(data.meta.get("joined", [data.meta]))
+
+    caveats = []
+    if supports:
+        caveats.append(f"it rests on {' and on '.join(supports)}")
+    if is_one_angle and sep_resolutions < _DIFFRACTION_LIMIT_RESOLUTIONS:
+        caveats.append("it lies inside λ/2B, where a calibration error looks the same")
+    if len(fit.evidence) > 1 and not is_detection(fit.evidence[-1].false_alarm):
+        caveats.append("the last source added is not needed")
+    return caveats
+
+
+def _weak_calibration(origins: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Name the weakest calibration among the parts of some data, if it is too weak."""
+    counts = []
+    for meta in origins:
+        calibration = meta.get("calibration", {})
+        if meta.get("calibrated") is False or calibration.get("method") == "none":
+            return ["uncalibrated data"]
+        counts.append(calibration.get("counts", {}).get("n_calibrator_sets", MIN_CALIBRATOR_SETS))
+    if min(counts) >= MIN_CALIBRATOR_SETS:
+        return []
+    return [f"{counted(min(counts), 'calibrator set')}, too few to measure systematic errors"]
