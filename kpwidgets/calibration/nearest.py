@@ -64,11 +64,19 @@ class Nearest:
 
     @cached_property
     def _systematic_rad(self) -> np.ndarray:
-        """A square root of one set's systematic error. Neighbours take out what drifts slowly."""
+        """A square root of one set's systematic error.
+
+        Neighbours take out a drift in time, and leave only its steps. They do not take out what
+        goes with the star or its position on the detector, which shows in the scatter of all the
+        sets. The calibrators cannot tell us which the target meets, so we take the mean of the two.
+        """
         night = self._night
         in_order = np.argsort(_times(night)[len(night.targets) :], kind="stable")
         steps_rad = np.diff(night.calibrator_offsets_rad[in_order], axis=0)
-        return systematic_error(night, steps_rad / np.sqrt(2)).factor_rad
+        from_steps_rad = systematic_error(night, steps_rad / np.sqrt(2)).factor_rad
+        from_all_rad = systematic_error(night).factor_rad
+        both_rad = np.hstack([from_steps_rad, from_all_rad]) / np.sqrt(2)
+        return np.linalg.qr(both_rad.T, mode="r").T if both_rad.size else both_rad  # fewer columns
 
     def _calibrator_error(self) -> SharedError:
         """Return the calibrators' random error, which the target sets that use them share."""

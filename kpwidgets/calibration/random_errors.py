@@ -124,7 +124,7 @@ def _match_rings_to_frames(
     left_out = whitened * left_out_chi2 / np.mean(whitened**2, axis=0)
     variances = np.maximum(rings.split(left_out).mean(axis=1) / rings.sizes, 1)
     variances[-1] = 1  # the rest holds the row's own direction, for which that does not hold
-    raised = rings.divide(factor.T, 1 / np.sqrt(variances))
+    raised = rings.multiply(factor.T, np.sqrt(variances))
     return raised.T @ raised
 
 

@@ -4,7 +4,7 @@ This goes beyond the paper. Its δ² is measured along the very modes that the c
 it misses the ways of drifting that a few sets did not show. We treat the sets as `random_errors.py`
 treats frames: their sample covariance is mixed with the shape of the noise, in the proportion and
 at the scale that best predict a set left out. But the target is no such set: it has another colour,
-time and position on the detector. So half of the variance is then spread over all the modes.
+time and position on the detector. So the modes' variances are then drawn towards their mean.
 
 That gives the error's shape, and its size if it is new in each set. What the target's sets share is
 not known beforehand, and a fit measures it (`kpwidgets.phases.noise`).
@@ -17,8 +17,9 @@ import numpy as np
 from kpwidgets.calibration.night import Night
 from kpwidgets.phases.frame_noise import SMALLEST_VARIANCE_RAD2, best_mixture, helmert_contrasts
 
-# This share of the systematic variance is taken to have a shape that no calibrator showed.
-_UNFORESEEN_SHARE = 0.5
+# No mode is taken to have less than this share of the mean variance. It is a rule of thumb, from
+# the real frames of NIRISS.
+_LEAST_SHARE_OF_MEAN = 0.6
 
 
 class SystematicError(NamedTuple):
@@ -65,13 +66,23 @@ def systematic_error(night: Night, differences_rad: np.ndarray | None = None) ->
     whitened_rad = np.linalg.solve(noise_factor, differences_rad.T).T
     total_rad2, _ = best_mixture(whitened_rad, np.eye(n_kernel))
     variances_rad2, modes = np.linalg.eigh(total_rad2)
-    excess_rad2 = np.maximum(variances_rad2 - noise.mean_scales.mean(), 0)
-
+    random_rad2 = noise.mean_scales.mean()
+    variances_rad2 = np.maximum(variances_rad2, random_rad2)
     # A mode that varies by more than a frame's noise stands apart, as in POISE. It is a drift of
     # one aberration, which tells nothing about the other modes.
-    is_weak = excess_rad2 < noise.scales.mean()
+    is_weak = variances_rad2 < random_rad2 + noise.scales.mean()
     if is_weak.any():
-        spread_rad2 = _UNFORESEEN_SHARE * excess_rad2[is_weak].mean()
-        excess_rad2[is_weak] = (1 - _UNFORESEEN_SHARE) * excess_rad2[is_weak] + spread_rad2
+        variances_rad2[is_weak] = _evened_out(variances_rad2[is_weak])
+    excess_rad2 = variances_rad2 - random_rad2
     factor_rad = noise_factor @ (modes * np.sqrt(excess_rad2))[:, excess_rad2 > 0]
     return SystematicError(factor_rad, excess_rad2.min() * noise.shape)
+
+
+def _evened_out(variances_rad2: np.ndarray) -> np.ndarray:
+    """Shrink variances towards their mean, just enough to lift the least of them."""
+    mean_rad2 = variances_rad2.mean()
+    deficit_rad2 = mean_rad2 - variances_rad2.min()
+    allowed_rad2 = (1 - _LEAST_SHARE_OF_MEAN) * mean_rad2
+    if deficit_rad2 <= allowed_rad2:
+        return variances_rad2
+    return mean_rad2 + (variances_rad2 - mean_rad2) * allowed_rad2 / deficit_rad2

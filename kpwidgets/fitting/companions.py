@@ -23,8 +23,8 @@ from kpwidgets.fitting.errors.verdict import (
 )
 from kpwidgets.fitting.false_alarm import gaussian_sigma
 from kpwidgets.fitting.joint_search import SearchStep, add_sources, overall_log_false_alarm
-from kpwidgets.fitting.least_squares import covariance_and_errors
-from kpwidgets.fitting.search import COMPARABLE_DELTA_CHI2, Minima, innermost_alias
+from kpwidgets.fitting.least_squares import covariance_and_errors, refine
+from kpwidgets.fitting.search import COMPARABLE_DELTA_CHI2, Minima, distinct, innermost_alias
 from kpwidgets.fitting.search_range import SearchRange, choose_range
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import (
@@ -152,13 +152,25 @@ class CompanionFit(Result):
 
     @VerdictProperty
     def verdict(self) -> FitVerdict:
-        """One sentence on why a companion is claimed or is not, and on what the claim rests."""
+        """Say in one sentence why a companion is claimed or is not, and on what the claim rests.
+
+        Read it as an attribute, ``fit.verdict``. Calling it gives the statistics in words.
+
+        Returns
+        -------
+        str
+            The sentence.
+        """
         return verdict_on(self)
 
-    @property
-    def _white(self) -> Whitened:
-        """The data with the weights behind `covariance`, which are to be times `error_scale`."""
-        return self.data._white.reweighted(self._variances)
+    def _weighted(self, data: KernelPhases) -> Whitened:
+        """Return the fitted data, or a copy, with the weights behind `covariance`.
+
+        Its errors are to be multiplied by `error_scale`. Other data keeps its stated weights.
+        """
+        stated = check_data(data)
+        is_alike = np.array_equal(stated.components.sizes, self.data._white.components.sizes)
+        return stated.reweighted(self._variances if is_alike else None)
 
     def summary(self) -> str:
         """Return the fit in words.
@@ -288,12 +300,10 @@ def _fit(
 
     degrees_of_freedom = white.n_data - 3 * n
     model, other_minima = _choose(last.white, field, last.minima, degrees_of_freedom)
+    model, scaled = _measure(last.white, field, model)
+    if not scale_errors:
+        scaled = ScaledErrors(white, 1.0)
     chi2 = Scene(white, model).chi2
-    scaled = ScaledErrors(white, 1.0)
-    if scale_errors:
-        scaled = Residuals.of_sources(last.white, model).scaled_errors()
-        from_map = scale_from_map(scaled, model, model[:, 0]).max(initial=1)
-        scaled = ScaledErrors(scaled.white, scaled.error_scale * float(from_map))
     covariance, errors = covariance_and_errors(scaled.white, model, field, scaled.error_scale)
     log_false_alarm = overall_log_false_alarm(steps)
     return CompanionFit(
@@ -314,6 +324,30 @@ def _fit(
         is_local=start is not None and n > 0,
         _variances=scaled.white.variances,
     )
+
+
+def _measure(
+    searched: Whitened, field: SearchRange, model: np.ndarray
+) -> tuple[np.ndarray, ScaledErrors]:
+    """Return the model that a search found, refitted with the stated weights if they will do.
+
+    Also return the errors that its residuals show.
+    """
+    fitted = Residuals.of_sources(searched, model)
+    keeps_stated_weights = fitted.prefers_stated_weights()
+    if keeps_stated_weights and searched.variances is not None:
+        refitted, chi2 = refine(searched.reweighted(None), model[None], field)
+        both = distinct(np.array([model, refitted[0]]), np.repeat(chi2, 2), field)
+        keeps_stated_weights = len(both.models) == 1  # or else the shared error has pulled it away
+        if keeps_stated_weights:
+            model = refitted[0]
+
+    if keeps_stated_weights:
+        scaled = fitted.errors_with_stated_weights()
+    else:
+        scaled = fitted.errors_with_best_weights()
+    from_map = scale_from_map(scaled, model, model[:, 0]).max(initial=1)
+    return model, ScaledErrors(scaled.white, scaled.error_scale * float(from_map))
 
 
 def _evidence(white: Whitened, steps: list[SearchStep]) -> Iterator[Evidence]:

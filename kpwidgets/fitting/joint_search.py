@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import gammaln, logsumexp
 
 from kpwidgets.base.sky import dmag_of, flux_ratio_of, offsets_mas, sep_and_pa
 from kpwidgets.fitting.bright_starts import bright_starts
@@ -126,12 +127,17 @@ def _most_credible_first(white: Whitened, minima: Minima) -> tuple[Minima, float
 
 
 def overall_log_false_alarm(steps: list[SearchStep]) -> float:
-    """Return the natural log of the chance that a single star does as well as the best step."""
-    if not steps:
-        return 0.0
+    """Return the natural log of the chance that a single star does as well as all the steps."""
+    logs = np.array([step.log_false_alarm for step in steps])
+    if len(logs) < 2 or not logs.any():
+        return float(logs.sum())
     # Any one step refutes a single star, at the price of having tried them all.
-    least = min(step.log_false_alarm for step in steps)
-    return min(least + np.log(len(steps)), 0)
+    by_best = logs.min() + np.log(len(logs))
+    # So do several fair ones together, by Fisher's method: −2·Σ ln p is distributed as χ².
+    total = -logs.sum()
+    orders = np.arange(len(logs))
+    by_all = logsumexp(orders * np.log(total) - gammaln(orders + 1)) - total
+    return float(min(min(by_best, by_all) + np.log(2), 0))  # having both tests doubles the chance
 
 
 class JointSearch:

@@ -94,7 +94,7 @@ class Sampler:
         n_walkers: int | None = None,
         seed: int | None = None,
     ) -> None:
-        self._white = check_data(data)
+        check_data(data)
         self._data = data
         self._seed = seed
         self._sample_error_scale = sample_error_scale
@@ -103,9 +103,7 @@ class Sampler:
         if not isinstance(fit, CompanionFit) or not fit.companions:
             raise InputError("Sampling needs a fit with a companion. Run fit_companions first.")
         self._fit = fit
-        # The fit has measured what the sets share. It may be a fit to a copy of this data.
-        if np.array_equal(fit._white.components.sizes, self._white.components.sizes):
-            self._white = self._white.reweighted(fit._white.variances)
+        self._white = fit._weighted(data)
         priors = priors or Priors()
         self.priors = replace(priors, sep_mas=priors.sep_mas or (fit.min_sep_mas, fit.max_sep_mas))
 

@@ -217,13 +217,19 @@ def fit_model(
         starts = space.point_of(start)[None]
     best = _descend(partial(residuals, white), starts, space, progress)
     fitted = Residuals(white, best.fun, best.jac)
-    weighted = fitted.best_weights()
-    if weighted is not white:  # the sets share an error, which must count for less
-        starts = np.vstack([best.x, starts])
-        best = _descend(partial(residuals, weighted), starts, space, progress)
-        fitted = Residuals(weighted, best.fun, best.jac)
+    if fitted.prefers_stated_weights():
+        scaled = fitted.errors_with_stated_weights()
+    else:
+        weighted = fitted.best_weights()
+        if weighted is not white:  # the sets share a large error, which must count for less
+            best = _descend(
+                partial(residuals, weighted), np.vstack([best.x, starts]), space, progress
+            )
+            fitted = Residuals(weighted, best.fun, best.jac)
+        scaled = fitted.errors_with_best_weights()
+    if not scale_errors:
+        scaled = ScaledErrors(white, 1.0)
 
-    scaled = fitted.scaled_errors() if scale_errors else ScaledErrors(white, 1.0)
     unit_covariance = covariance_of(fitted.curvature_with(scaled.white))
     covariance = unit_covariance * np.outer(space.width, space.width) * scaled.error_scale**2
     chi2 = fitted.chi2_reduced * degrees_of_freedom

@@ -12,7 +12,7 @@ from kpwidgets.base.result import Result, plain
 from kpwidgets.calibration.calibrate import data_and_recalibration
 from kpwidgets.extraction.image_set import ImageSet
 from kpwidgets.fitting.companions import CompanionFit, describe, fit_companions
-from kpwidgets.fitting.errors.scaling import Residuals
+from kpwidgets.fitting.errors.scaling import Residuals, variances_of
 from kpwidgets.fitting.least_squares import Variants, refine_each
 from kpwidgets.fitting.search_range import choose_range
 from kpwidgets.phases.closure_blocks import epoch_numbers
@@ -129,7 +129,7 @@ def bootstrap(
     (50, 1, 3)
     """
     data, _ = data_and_recalibration(data, calibration)
-    stated = check_data(data)
+    check_data(data)
     rng = make_rng(seed)
     n_draws = check_count("n_draws", n_draws, _MIN_DRAWS, MAX_DRAWS)
     epoch_of_snapshot = np.asarray(epoch_numbers(data.snapshots))
@@ -144,18 +144,20 @@ def bootstrap(
     if not isinstance(fit, CompanionFit) or not fit.companions:
         raise InputError("A bootstrap needs a fit with a companion. Run fit_companions first.")
 
-    # Resampling cannot see what all the epochs share. So that is first whitened down to the level
-    # of their differences, and a companion's signal with it. The draws then scatter by as much.
+    # Resampling sees only what differs between the epochs. What they share beyond that is measured
+    # from the residuals, and is drawn anew from a Gaussian.
     model = as_parameters(fit)
-    fitted = Residuals.of_sources(stated, model)
-    white = stated.reweighted(fitted.variances() / fitted.variances()[-1])
+    white = fit._weighted(data)
+    variances = Residuals.of_sources(white, model).variances() / variances_of(white)
+    shared_errors = np.sqrt(np.maximum(variances - variances[-1], 0))
     search_range = choose_range(data, fit.min_sep_mas, fit.max_sep_mas)
     batches = []
     for first in progress_bar(range(0, n_draws, _DRAWS_AT_ONCE), "Resampling", None, progress):
         count = min(_DRAWS_AT_ONCE, n_draws - first)
-        resampled = _resample(white, epoch_of_snapshot, count, rng)
+        weights = _resampled_weights(white, epoch_of_snapshot, count, rng)
+        shifts = white.components.multiply(rng.standard_normal(weights.shape), shared_errors)
         starts = np.tile(model, (count, 1, 1))
-        models, _ = refine_each(white, starts, search_range, resampled)
+        models, _ = refine_each(white, starts, search_range, Variants(shifts, weights))
         batches.append(models)
     draws = np.concatenate(batches)
 
@@ -170,17 +172,17 @@ def bootstrap(
     return Bootstrap(data.label, data.simulated, companions, draws, n_epochs, notes)
 
 
-def _resample(
+def _resampled_weights(
     white: Whitened, epoch_of_snapshot: np.ndarray, n_draws: int, rng: np.random.Generator
-) -> Variants:
-    """Draw the epochs anew. One that is drawn twice counts twice in χ²."""
+) -> np.ndarray:
+    """Return each residual's weight in each draw. An epoch drawn twice counts twice in χ²."""
     n_epochs = epoch_of_snapshot.max() + 1
     # Drawing one fewer than there are makes up for the scatter that a small sample hides.
     times_drawn = rng.multinomial(n_epochs - 1, np.full(n_epochs, 1 / n_epochs), n_draws).T
     epoch_of_row = np.empty(white.n_data, dtype=int)
     for epoch, rows in zip(epoch_of_snapshot, white.data_rows, strict=True):
         epoch_of_row[rows] = epoch
-    return Variants(np.zeros((white.n_data, n_draws)), np.sqrt(times_drawn[epoch_of_row]))
+    return np.sqrt(times_drawn[epoch_of_row])
 
 
 def _notes(fit: CompanionFit, n_epochs: int) -> tuple[str, ...]:

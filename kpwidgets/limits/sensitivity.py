@@ -100,7 +100,8 @@ class Sensitivity:
         self.ring_scale = np.ones(len(self.sep_mas))
         if scale_errors:
             fitted = Residuals.of_sources(searched.white, model)
-            errors = fitted.scaled_errors(typical_signals(Scene(searched.white), search_range))
+            signals = typical_signals(Scene(searched.white), search_range)
+            errors = fitted.errors_with_best_weights(signals)
             self.ring_scale = scale_from_map(errors, model, self.sep_mas)
             if errors.error_scale > 1:
                 self.notes.append(scaling_note(errors.error_scale, fitted.chi2_reduced))

@@ -195,7 +195,7 @@ class Whitened:
         """Apply the third step of whitening, if there is one, to `vectors`, (n_data, n)."""
         if self.variances is None:
             return vectors
-        return self.components.divide(vectors, np.sqrt(self.variances))
+        return self.components.multiply(vectors, 1 / np.sqrt(self.variances))
 
     def _finish(self, parts: list[np.ndarray]) -> np.ndarray:
         """Join the stacks after the first step of whitening, and apply the other two."""

@@ -1,8 +1,14 @@
 """Scale the stated errors to what a fit's residuals show, one variance component at a time.
 
-The result is always whitened data and a number. The data has the components' relative weights, and
-is scaled so that a given signal is as significant as with the stated errors. The number is then the
-factor on that signal's error, and is √(reduced χ²) if no component stands out.
+The result is always whitened data and a number, whose product is the errors. There are two ways to
+split them:
+
+- The data keeps the stated weights, and the number is the rms excess of the components that fix the
+  parameters. The fit is then the one that other programs give, with honest errors.
+- The data has each component divided by its own standard deviation. That is more precise, and a
+  search needs it to see past a large shared error, but it leans harder on the model being exact.
+
+Where no component stands out the two are the same, and the number is √(reduced χ²).
 """
 
 from typing import NamedTuple
@@ -14,6 +20,10 @@ from kpwidgets.phases.whitening import Whitened
 
 # Weights that are within this factor of the best cost a fit at most 2% of its precision.
 _NEARLY_SAME_WEIGHTS = 1.5
+# The stated weights are kept if they give at most this many times the least variance, which is
+# errors three times as large, and the model still has this signal-to-noise ratio.
+_MOST_LOSS = 10
+_WELL_MEASURED = 5
 _TINY = 1e-300  # keeps 0/0 away
 
 
@@ -67,20 +77,44 @@ class Residuals(NamedTuple):
             return self.white
         return self._with(variances, self._signal()).white
 
-    def scaled_errors(self, signals: np.ndarray | None = None) -> ScaledErrors:
-        """Return the errors that the residuals show, where those exceed the stated ones.
+    def prefers_stated_weights(self) -> bool:
+        """Return whether the stated weights measure the model well, and not far worse than any."""
+        variances = self.variances()
+        shares = self._shares_of_parameters()
+        loss = (shares @ variances) * (shares @ (1 / variances))
+        power = as_stated(self.white, self._signal())[:, 0] + _TINY
+        signal_to_noise = power.sum() / np.sqrt(power @ variances)
+        return bool(loss < _MOST_LOSS and signal_to_noise > _WELL_MEASURED)
 
-        `signals`, shape (n_data, n), are what the error scale refers to: by default the model.
+    def errors_with_stated_weights(self) -> ScaledErrors:
+        """Return the errors that the residuals show, or the stated ones if those are larger."""
+        variance = self._shares_of_parameters() @ self.variances()
+        return ScaledErrors(self.white.reweighted(None), float(np.sqrt(max(variance, 1))))
+
+    def errors_with_best_weights(self, signals: np.ndarray | None = None) -> ScaledErrors:
+        """Return each component's errors as the residuals show them, and at least as stated.
+
+        `signals`, shape (n_data, n), keep the significance that they have with the stated errors,
+        so that the error scale is the factor on their flux's error. By default it is the model.
         """
         variances = np.maximum(self.variances(), 1)
         return self._with(variances, self._signal() if signals is None else signals)
+
+    def _shares_of_parameters(self) -> np.ndarray:
+        """Return how much each component has to say about the parameters, with stated weights."""
+        components = self.white.components
+        if not self.slopes.size or len(components.sizes) == 1:
+            return components.sizes / components.sizes.sum()
+        slopes = components.multiply(self.slopes, np.sqrt(variances_of(self.white)))
+        taken = components.sizes - components.degrees_of_freedom(slopes)
+        return taken / taken.sum()
 
     def curvature_with(self, other: Whitened) -> np.ndarray:
         """Return the model's JᵀJ for the same data with other weights."""
         slopes = self.slopes
         if other is not self.white:
-            deviations = np.sqrt(variances_of(other) / variances_of(self.white))
-            slopes = other.components.divide(slopes, deviations)
+            factors = np.sqrt(variances_of(self.white) / variances_of(other))
+            slopes = other.components.multiply(slopes, factors)
         return slopes.T @ slopes
 
     def _signal(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Whether a fit claims a companion, and one sentence on why."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -70,12 +70,15 @@ class FitVerdict(str):
         return self._statistics
 
 
-class VerdictProperty(property):
-    """A property that also works as the released method did in ``CompanionFit.verdict(fit)``."""
+class VerdictProperty:
+    """A property that is still a method on its class, as in ``map(CompanionFit.verdict, fits)``."""
 
-    def __call__(descriptor, self: _Fit) -> str:
-        """Return the statistics of a fit in words."""
-        return descriptor.__get__(self)()
+    def __init__(self, method: Callable[[Any], FitVerdict]) -> None:
+        self._method = method
+        self.__doc__ = method.__doc__
+
+    def __get__(self, fit: _Fit | None, owner: type | None = None) -> Any:
+        return self._method if fit is None else self._method(fit)
 
 
 def is_detection(false_alarm: float) -> bool:

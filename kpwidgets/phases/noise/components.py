@@ -112,10 +112,10 @@ class VarianceComponents:
         rest = vectors - basis @ amounts
         return np.array([*squares, np.sum(rest**2, axis=0)])
 
-    def divide(self, vectors: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-        """Divide each component of `vectors`, (n_data, n), by its standard deviation."""
+    def multiply(self, vectors: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Multiply each component of `vectors`, (n_data, n), by its own factor."""
         basis = self._bases[vectors.dtype]
-        weights = (1 / deviations).astype(vectors.dtype)
+        weights = factors.astype(vectors.dtype)
         beyond_rest = np.repeat(weights[:-1] - weights[-1], self.sizes[:-1])
         # The slow patterns come first, and as a rule only they differ from the rest.
         n_used = len(np.trim_zeros(beyond_rest, "b"))

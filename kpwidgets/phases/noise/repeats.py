@@ -22,6 +22,8 @@ _BAND_GAP = 0.09
 # Baselines repeat if they agree to this fraction of the longest, once the sky's rotation is taken
 # out. That joins the exposures that an interferometer takes within about ten minutes.
 _SAME_BASELINES = 0.03
+# A match this close is as good as exact, for baselines that were typed to the centimetre.
+_ROUNDED_BASELINES = 0.005
 
 
 class Match(NamedTuple):
@@ -124,9 +126,10 @@ class _Matcher:
         """Return how one snapshot repeats the `first` of a series, or None if it does not."""
         key = (self._geometry[number], self._geometry[first])
         if key not in self._known:
-            own = _as_complex(self._snapshots[number])
-            theirs = _as_complex(self._snapshots[first])
-            self._known[key] = _match(own, theirs, last_angle_rad)
+            own = self._snapshots[number]
+            theirs = self._snapshots[first]
+            in_order = _match_in_order(own, theirs, last_angle_rad)
+            self._known[key] = in_order or _match_in_any_order(own, theirs, last_angle_rad)
         return self._known[key]
 
 
@@ -136,13 +139,24 @@ def _as_complex(snapshot: Snapshot) -> np.ndarray:
     return snapshot.uv_m @ [1, 1j] * (wavelength_um.mean() / wavelength_um)
 
 
-def _match(own: np.ndarray, theirs: np.ndarray, last_angle_rad: float) -> Match | None:
-    """Find a rotation that takes some of `theirs` to each of `own`, in any order and direction."""
+def _match_in_order(snapshot: Snapshot, first: Snapshot, last_angle_rad: float) -> Match | None:
+    """Find the rotation between two snapshots that list the same observables of the same sides."""
+    if not np.array_equal(snapshot.operator, first.operator):
+        return None
+    own = _as_complex(snapshot)
+    theirs = _as_complex(first)
+    angle_rad = _nearest_equal(np.angle(np.vdot(theirs, own)), last_angle_rad, 2 * np.pi)
+    miss_m = np.abs(own - theirs * np.exp(1j * angle_rad)).max()
+    if miss_m > _SAME_BASELINES * np.abs(theirs).max():
+        return None
+    return _in_same_order(len(own), float(angle_rad))
+
+
+def _match_in_any_order(snapshot: Snapshot, first: Snapshot, last_angle_rad: float) -> Match | None:
+    """Find a rotation that takes a baseline of `first` to each of a snapshot's, or its reverse."""
+    own = _as_complex(snapshot)
+    theirs = _as_complex(first)
     tolerance_m = _SAME_BASELINES * np.abs(theirs).max()
-    if len(own) == len(theirs):
-        angle_rad = _nearest_equal(np.angle(np.vdot(theirs, own)), last_angle_rad, 2 * np.pi)
-        if np.abs(own - theirs * np.exp(1j * angle_rad)).max() < tolerance_m:
-            return _in_same_order(len(own), float(angle_rad))
 
     # The longest baseline may be any of theirs that is as long. A symmetric mask matches at several
     # angles, of which the one nearest to the last snapshot's is the likeliest.
@@ -158,7 +172,9 @@ def _match(own: np.ndarray, theirs: np.ndarray, last_angle_rad: float) -> Match 
         if miss_m < least_miss_m:
             is_reversed, baselines = np.divmod(apart_m.argmin(axis=1), len(theirs))
             best = Match(float(angle_rad), baselines, np.where(is_reversed, -1.0, 1.0))
-            least_miss_m = miss_m / 2 - 1e-9 * tolerance_m  # a further angle must be clearly better
+            if miss_m < _ROUNDED_BASELINES * np.abs(theirs).max():
+                break
+            least_miss_m = miss_m / 2  # a further angle must be clearly better
     return best
 
 

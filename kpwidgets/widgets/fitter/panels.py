@@ -172,7 +172,7 @@ def fitted_html(fit: CompanionFit) -> str:
 def placed_html(sources: tuple[Companion, ...], fit: CompanionFit) -> str:
     """Return the sources that the user placed, and how much worse than `fit` they are."""
     lines = [f"Placed at {describe(source)}" for source in sources]
-    white = fit._white  # with the fit's own weights, so that its minimum is the minimum here
+    white = fit._weighted(fit.data)  # so that the fit's minimum is the minimum here
     rise = Scene(white, as_parameters(sources)).chi2 - Scene(white, as_parameters(fit)).chi2
     delta_chi2 = rise / fit.error_scale**2
     return _summary_html(lines, f"Δχ² from the fit: {delta_chi2:+.1f}.", "Refine to fit from here.")
