@@ -76,7 +76,8 @@ class Nearest:
         from_steps_rad = systematic_error(night, steps_rad / np.sqrt(2)).factor_rad
         from_all_rad = systematic_error(night).factor_rad
         both_rad = np.hstack([from_steps_rad, from_all_rad]) / np.sqrt(2)
-        return np.linalg.qr(both_rad.T, mode="r").T if both_rad.size else both_rad  # fewer columns
+        directions, sizes_rad, _ = np.linalg.svd(both_rad, full_matrices=False)
+        return directions * sizes_rad  # the same covariance, with fewer columns
 
     def _calibrator_error(self) -> SharedError:
         """Return the calibrators' random error, which the target sets that use them share."""

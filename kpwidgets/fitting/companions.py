@@ -11,7 +11,7 @@ from kpwidgets.base.errors import InputError, check_count, counted, warn
 from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.result import Result, plain, with_error
 from kpwidgets.fitting import fit_notes
-from kpwidgets.fitting.detection_map import DetectionMap, scan
+from kpwidgets.fitting.detection_map import DetectionMap
 from kpwidgets.fitting.errors.map_scatter import scale_from_map
 from kpwidgets.fitting.errors.scaling import Residuals, ScaledErrors, scaling_note
 from kpwidgets.fitting.errors.verdict import (
@@ -22,7 +22,12 @@ from kpwidgets.fitting.errors.verdict import (
     verdict_on,
 )
 from kpwidgets.fitting.false_alarm import gaussian_sigma
-from kpwidgets.fitting.joint_search import SearchStep, add_sources, overall_log_false_alarm
+from kpwidgets.fitting.joint_search import (
+    JointSearch,
+    SearchStep,
+    add_sources,
+    overall_log_false_alarm,
+)
 from kpwidgets.fitting.least_squares import covariance_and_errors, refine
 from kpwidgets.fitting.search import COMPARABLE_DELTA_CHI2, Minima, distinct, innermost_alias
 from kpwidgets.fitting.search_range import SearchRange, choose_range
@@ -294,9 +299,8 @@ def _fit(
     if steps:
         last = steps[-1]
     else:
-        star = Scene(white)
-        alone = Minima(np.empty((1, 0, 3)), np.array([star.chi2]))
-        last = SearchStep(white, scan(star, field), alone, log_false_alarm=0.0)
+        alone = Minima(np.empty((1, 0, 3)), np.array([Scene(white).chi2]))
+        last = SearchStep(white, JointSearch(white, field), alone, log_false_alarm=0.0)
 
     degrees_of_freedom = white.n_data - 3 * n
     model, other_minima = _choose(last.white, field, last.minima, degrees_of_freedom)
@@ -317,7 +321,7 @@ def _fit(
         sigma=gaussian_sigma(log_false_alarm),
         evidence=tuple(_evidence(white, steps)),
         rivals=other_minima,
-        detection_map=last.scanned.map,
+        detection_map=last.search.scanned.map,
         min_sep_mas=field.min_sep_mas,
         max_sep_mas=field.max_sep_mas,
         notes=(),

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaln, ndtri_exp
 
 from kpwidgets.base.sky import flux_ratio_of, offsets_mas
-from kpwidgets.fitting.detection_map import Scan, highest_points
+from kpwidgets.fitting.detection_map import Scan, highest_points, scan
 from kpwidgets.fitting.errors.map_scatter import RingNoise, ring_noise
 from kpwidgets.fitting.errors.scaling import as_stated, whitened_slopes
 from kpwidgets.fitting.search_range import SearchRange
@@ -107,8 +107,8 @@ class FalseAlarm:
         The data, with the star and any known companions.
     field : SearchRange
         The separations searched.
-    scanned : Scan
-        The scan of that scene over that range.
+    scanned : Scan, optional
+        The scan of that scene over that range. Give it if it is at hand, to save time.
 
     Attributes
     ----------
@@ -116,10 +116,10 @@ class FalseAlarm:
         The degrees of freedom before a typical source is added. Repeats at one sky angle add none.
     """
 
-    def __init__(self, scene: Scene, field: SearchRange, scanned: Scan) -> None:
+    def __init__(self, scene: Scene, field: SearchRange, scanned: Scan | None = None) -> None:
         self._scene = scene
         self._field = field
-        self._scan = scanned
+        self._scanned = scanned
         white = scene.white
         slopes = whitened_slopes(white, scene.known)
         self._n_free_by_component = white.components.degrees_of_freedom(slopes)
@@ -238,7 +238,7 @@ class FalseAlarm:
 
     def _unit_signals(self, offsets: np.ndarray) -> np.ndarray:
         """Return the whitened signals, shape (n_data, n), scaled to a length of 1."""
-        signals = self._scene.signals(offsets.astype(self._scan.offsets.dtype))
+        signals = self._scene.signals(offsets.astype(self._field.precision))
         return signals / np.sqrt(column_dot(signals, signals) + 1e-30)
 
     def _axes_at(self, offsets: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -285,8 +285,9 @@ class FalseAlarm:
         planted = []
         for chunk in self._scene.white.chunks(len(self._points_mas)):
             planted.append(self._noise_with_peaks(self._points_mas[chunk], log_ratio, rng))
-        highest, _ = highest_points(self._scene, self._scan, np.hstack(planted))
-        miss_mas = np.linalg.norm(self._scan.offsets[highest] - self._points_mas, axis=1)
+        scanned = self._scanned or scan(self._scene, self._field)
+        highest, _ = highest_points(self._scene, scanned, np.hstack(planted))
+        miss_mas = np.linalg.norm(scanned.offsets[highest] - self._points_mas, axis=1)
         is_highest = miss_mas < _SAME_PEAK_RESOLUTIONS * self._field.resolution_mas
 
         share = np.average(is_highest, weights=self._density + 1e-300)

@@ -61,6 +61,7 @@ _MOST_ROUNDS = 4
 # The weights are changed at most so often in one step, and so many minima are carried over.
 _MOST_REWEIGHTINGS = 3
 _MINIMA_REWEIGHTED = 24
+_CLEAR_SIGNAL_TO_NOISE = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +72,8 @@ class SearchStep:
     ----------
     white : Whitened
         The data, with the weights that this step's residuals call for.
-    scanned : Scan
-        The map with those weights. From `add_sources` it is that of a single companion.
+    search : JointSearch
+        The last search of the whole field, which has the map. Its weights may be earlier ones.
     minima : Minima
         The local minima with that source added, and their χ² with those weights.
     log_false_alarm : float
@@ -80,7 +81,7 @@ class SearchStep:
     """
 
     white: Whitened
-    scanned: Scan
+    search: "JointSearch"
     minima: Minima
     log_false_alarm: float
 
@@ -96,25 +97,36 @@ def add_sources(
     If `start` is a model, the last step descends from it and does not search. The earlier steps are
     searched all the same, since the significance of the last depends on them.
     """
-    search = JointSearch(white, field)
+    weighted = white
+    search = JointSearch(weighted, field)
     fewer = Minima(np.empty((1, 0, 3)), np.array([np.nan]))
     for count in range(1, n_sources + 1):
         own_start = start if count == n_sources else None
+        if search.white is not weighted:
+            search = JointSearch(weighted, field)
         minima = search.one_more(fewer, own_start)
         for n_reweighted in range(_MOST_REWEIGHTINGS):
-            white = Residuals.of_sources(search.white, minima.models[0]).best_weights()
-            if white is search.white:
+            fitted = Residuals.of_sources(weighted, minima.models[0])
+            best_weights = fitted.best_weights()
+            if best_weights is weighted:
                 break
-            search = JointSearch(white, field)
-            # Other weights may bring out another peak. After that they change little.
-            found = search.one_more(fewer, own_start) if n_reweighted == 0 else None
-            minima = search.descend(list(minima.models[:_MINIMA_REWEIGHTED]), found)
+            weighted = best_weights
+            found = None
+            # Other weights may bring out another peak, unless one source already outshines all.
+            is_clear = count == 1 and fitted.signal_to_noise() > _CLEAR_SIGNAL_TO_NOISE
+            if n_reweighted == 0 and not is_clear:
+                search = JointSearch(weighted, field)
+                found = search.one_more(fewer, own_start)
+            starts = list(minima.models[:_MINIMA_REWEIGHTED])
+            minima = JointSearch(weighted, field).descend(starts, found)
 
         penalty = 0.0
         if count == 1:
-            minima, penalty = _most_credible_first(search.white, minima)
-        log_false_alarm = search.log_false_alarm(fewer.models[0], minima.models[0])
-        yield SearchStep(search.white, search.scanned, minima, min(log_false_alarm + penalty, 0))
+            minima, penalty = _most_credible_first(weighted, minima)
+        scanned = search.scanned if count == 1 and search.white is weighted else None
+        false_alarms = FalseAlarm(Scene(weighted, fewer.models[0]), field, scanned)
+        log_false_alarm = min(false_alarms.of_model(minima.models[0]) + penalty, 0)
+        yield SearchStep(weighted, search, minima, log_false_alarm)
         fewer = minima
 
 
@@ -165,12 +177,6 @@ class JointSearch:
     def scanned(self) -> Scan:
         """The scan of the star alone, whose grid is reused."""
         return scan(Scene(self.white), self._field)
-
-    def log_false_alarm(self, known: np.ndarray, model: np.ndarray) -> float:
-        """Return the natural log of the chance that noise favours `model` over `known` so much."""
-        scene = Scene(self.white, known)
-        scanned = scan(scene, self._field) if len(known) else self.scanned
-        return FalseAlarm(scene, self._field, scanned).of_model(model)
 
     def one_more(self, fewer: Minima, start: np.ndarray | None = None) -> Minima:
         """Return the distinct minima, best first, of models with one more source than `fewer`.

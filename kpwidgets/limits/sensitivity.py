@@ -12,9 +12,9 @@ from kpwidgets.fitting.errors.map_scatter import scale_from_map
 from kpwidgets.fitting.errors.scaling import Residuals, ScaledErrors, scaling_note
 from kpwidgets.fitting.errors.verdict import is_claimed
 from kpwidgets.fitting.false_alarm import FalseAlarm, typical_signals
-from kpwidgets.fitting.joint_search import SearchStep, add_sources
+from kpwidgets.fitting.joint_search import add_sources
 from kpwidgets.fitting.least_squares import refine
-from kpwidgets.fitting.search import Minima, promising_peaks
+from kpwidgets.fitting.search import promising_peaks
 from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.limits.chi2_ratio import ratio_limits
 from kpwidgets.limits.curve import ContrastCurve
@@ -86,12 +86,11 @@ class Sensitivity:
 
         stated = check_data(data)
         known = as_parameters(self.subtracted)
-        searched = self._search(stated, known)
-        with_one_more = searched.minima.models[0]
+        weighted, with_one_more, log_false_alarm = self._search(stated, known)
         signal = Scene(stated, known).residuals - Scene(stated, with_one_more).residuals
         # Scale the errors as the subtracted fit did or, with none, as a blind fit would.
         model = known
-        if is_claimed(np.exp(searched.log_false_alarm), signal):
+        if is_claimed(np.exp(log_false_alarm), signal):
             self.notes.append(self._leftover_note(dmag=with_one_more[-1, 2]))
             if not self.subtracted:
                 model = with_one_more
@@ -99,29 +98,27 @@ class Sensitivity:
         errors = ScaledErrors(stated, 1.0)
         self.ring_scale = np.ones(len(self.sep_mas))
         if scale_errors:
-            fitted = Residuals.of_sources(searched.white, model)
-            signals = typical_signals(Scene(searched.white), search_range)
+            fitted = Residuals.of_sources(weighted, model)
+            signals = typical_signals(Scene(weighted), search_range)
             errors = fitted.errors_with_best_weights(signals)
             self.ring_scale = scale_from_map(errors, model, self.sep_mas)
             if errors.error_scale > 1:
                 self.notes.append(scaling_note(errors.error_scale, fitted.chi2_reduced))
         self.error_scale = errors.error_scale
         self.scene = Scene(errors.white, known)
-        if errors.white is searched.white:
-            self.scanned = searched.scanned
 
-    def _search(self, stated: Whitened, known: np.ndarray) -> SearchStep:
-        """Search for one more companion, with the weights that the residuals call for."""
+    def _search(self, stated: Whitened, known: np.ndarray) -> tuple[Whitened, np.ndarray, float]:
+        """Seek one more companion. Return the weighted data, the model and its log false alarm."""
         if not len(known):
-            return next(add_sources(stated, self.search_range, n_sources=1, start=None))
+            (step,) = add_sources(stated, self.search_range, n_sources=1, start=None)
+            return step.white, step.minima.models[0], step.log_false_alarm
         white = Residuals.of_sources(stated, known).best_weights()
         scene = Scene(white, known)
         scanned = scan(scene, self.search_range)
         peaks = promising_peaks(scanned, _N_PEAKS_TRIED)
         starts = np.array([np.vstack([known, peak]) for peak in peaks])
-        minima = Minima(*refine(white, starts, self.search_range))
-        false_alarms = FalseAlarm(scene, self.search_range, scanned)
-        return SearchStep(white, scanned, minima, false_alarms.of_model(minima.models[0]))
+        models, _ = refine(white, starts, self.search_range)  # the best first
+        return white, models[0], FalseAlarm(scene, self.search_range, scanned).of_model(models[0])
 
     @cached_property
     def scanned(self) -> Scan:

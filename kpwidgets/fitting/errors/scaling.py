@@ -77,14 +77,17 @@ class Residuals(NamedTuple):
             return self.white
         return self._with(variances, self._signal()).white
 
+    def signal_to_noise(self) -> float:
+        """Return the model's flux over its error, for stated weights and the measured variances."""
+        power = as_stated(self.white, self._signal())[:, 0] + _TINY
+        return float(power.sum() / np.sqrt(power @ self.variances() + _TINY))
+
     def prefers_stated_weights(self) -> bool:
         """Return whether the stated weights measure the model well, and not far worse than any."""
         variances = self.variances()
         shares = self._shares_of_parameters()
         loss = (shares @ variances) * (shares @ (1 / variances))
-        power = as_stated(self.white, self._signal())[:, 0] + _TINY
-        signal_to_noise = power.sum() / np.sqrt(power @ variances)
-        return bool(loss < _MOST_LOSS and signal_to_noise > _WELL_MEASURED)
+        return bool(loss < _MOST_LOSS and self.signal_to_noise() > _WELL_MEASURED)
 
     def errors_with_stated_weights(self) -> ScaledErrors:
         """Return the errors that the residuals show, or the stated ones if those are larger."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import fdtri
+from scipy.special import fdtrc
 
 from kpwidgets.phases.blocks import Block, Snapshot, consecutive_slices
 from kpwidgets.phases.noise.patterns import error_patterns, is_full_pupil
@@ -140,8 +140,8 @@ class VarianceComponents:
         """
         n_free = np.maximum(n_free, 1)
         chi2_reduced = chi2 / n_free
-        by_chance = fdtri(n_free, n_free[-1], 1 - _EXCESS_CHANCE)
-        is_noisier = chi2_reduced > by_chance * chi2_reduced[-1]
+        over_rest = chi2_reduced / (chi2_reduced[-1] + _LEAST_CHI2_SHARE * chi2.sum() + _TINY)
+        is_noisier = fdtrc(n_free, n_free[-1], over_rest) < _EXCESS_CHANCE  # Fisher's F-test
         common = chi2[~is_noisier].sum() / n_free[~is_noisier].sum()
         own = chi2 / np.maximum(n_free - 2, n_free / 2)
         variances = np.where(is_noisier, np.maximum(own, common), common)
