@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ from kpwidgets.fitting.errors.verdict import (
     FitVerdict,
     VerdictProperty,
     goodness_of_fit,
-    is_claimed,
+    is_detection,
+    objection_to,
     verdict_on,
 )
 from kpwidgets.fitting.false_alarm import gaussian_sigma
@@ -152,8 +154,12 @@ class CompanionFit(Result):
     @property
     def detected(self) -> bool:
         """Whether a companion is claimed: the false alarm is under 0.0027, and no check objects."""
-        signal = self.data.residuals() - self.data.residuals(self.companions)
-        return is_claimed(self.false_alarm, signal)
+        return is_detection(self.false_alarm) and not self._objection
+
+    @cached_property
+    def _objection(self) -> str:
+        """Why the companions are not to be claimed, however significant they are, if so."""
+        return objection_to(self.data, as_parameters(None), as_parameters(self))
 
     @VerdictProperty
     def verdict(self) -> FitVerdict:
@@ -393,7 +399,7 @@ def _notes_on(fit: CompanionFit, field: SearchRange) -> list[str]:
     if not fit.companions:
         return notes
     if not fit.detected:
-        return [*notes, fit_notes.no_detection_note(fit.false_alarm)]
+        return [*notes, fit_notes.no_detection_note(fit.false_alarm, fit._objection)]
     notes += fit_notes.last_source_notes(fit.evidence[-1].false_alarm)
     notes += fit_notes.edge_notes(fit.companions, field)
     aliases = [minimum.companions for minimum in fit.rivals if minimum.is_alias]

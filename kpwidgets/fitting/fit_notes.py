@@ -21,11 +21,11 @@ def poor_fit_notes(chi2_reduced: float) -> list[str]:
     return []
 
 
-def no_detection_note(false_alarm: float) -> str:
+def no_detection_note(false_alarm: float, objection: str) -> str:
     """Return the note for a fit that is not `detected`."""
     reason = f"noise alone fits as well with probability {false_alarm:.2g}"
     if is_detection(false_alarm):
-        reason = "its signal is within the stated errors"
+        reason = objection
     return f"This is no detection: {reason}. The position and its errors mean little."
 
 

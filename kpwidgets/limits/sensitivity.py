@@ -10,7 +10,7 @@ from kpwidgets.base.sky import dmag_of, offsets_mas
 from kpwidgets.fitting.detection_map import Scan, scan
 from kpwidgets.fitting.errors.map_scatter import scale_from_map
 from kpwidgets.fitting.errors.scaling import Residuals, ScaledErrors, scaling_note
-from kpwidgets.fitting.errors.verdict import is_claimed
+from kpwidgets.fitting.errors.verdict import is_detection, objection_to
 from kpwidgets.fitting.false_alarm import FalseAlarm, typical_signals
 from kpwidgets.fitting.joint_search import add_sources
 from kpwidgets.fitting.least_squares import refine
@@ -87,10 +87,9 @@ class Sensitivity:
         stated = check_data(data)
         known = as_parameters(self.subtracted)
         weighted, with_one_more, log_false_alarm = self._search(stated, known)
-        signal = Scene(stated, known).residuals - Scene(stated, with_one_more).residuals
         # Scale the errors as the subtracted fit did or, with none, as a blind fit would.
         model = known
-        if is_claimed(np.exp(log_false_alarm), signal):
+        if is_detection(np.exp(log_false_alarm)) and not objection_to(data, known, with_one_more):
             self.notes.append(self._leftover_note(dmag=with_one_more[-1, 2]))
             if not self.subtracted:
                 model = with_one_more

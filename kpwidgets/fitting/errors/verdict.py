@@ -6,9 +6,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from kpwidgets.base.errors import counted
+from kpwidgets.fitting.errors.scaling import Residuals
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.noise.repeats import sky_rotation_rad
-from kpwidgets.phases.point_sources import Companion
+from kpwidgets.phases.point_sources import Companion, Scene
 
 DETECTION_FALSE_ALARM = 0.0027  # 3σ
 MIN_CALIBRATOR_SETS = 3  # to measure a systematic error, as the paper says
@@ -17,8 +18,9 @@ MIN_CALIBRATOR_SETS = 3  # to measure a systematic error, as the paper says
 # any small gain significant. So a claim also needs a signal of this many stated errors.
 _LEAST_SIGNAL_TO_NOISE = 3
 # A rotation of the sky tells a source from an error if it moves the source by this many λ/B.
-_LEAST_MOTION_RESOLUTIONS = 0.25
-_DIFFRACTION_LIMIT_RESOLUTIONS = 0.5
+_LEAST_MOTION_RESOLUTIONS = 0.1
+# Inside this many λ/B, nearly all of a source's signal has a shape that aberrations give too.
+_UNRESOLVED_RESOLUTIONS = 0.6
 
 
 class _Step(Protocol):
@@ -47,6 +49,8 @@ class _Fit(Protocol):
     def max_sep_mas(self) -> float: ...
     @property
     def detected(self) -> bool: ...
+    @property
+    def _objection(self) -> str: ...
     @property
     def is_local(self) -> bool: ...
 
@@ -86,9 +90,31 @@ def is_detection(false_alarm: float) -> bool:
     return false_alarm < DETECTION_FALSE_ALARM
 
 
-def is_claimed(false_alarm: float, signal: np.ndarray) -> bool:
-    """Return whether to claim a source, given its signal as whitened by the stated errors."""
-    return bool(is_detection(false_alarm) and np.linalg.norm(signal) > _LEAST_SIGNAL_TO_NOISE)
+def objection_to(data: KernelPhases, known: np.ndarray, model: np.ndarray) -> str:
+    """Return why a significant `model` should not be claimed over the `known` sources, or "".
+
+    Both have the shape (n_sources, 3).
+    """
+    white = data._white
+    signal = Scene(white, known).residuals - Scene(white, model).residuals
+    if np.linalg.norm(signal) < _LEAST_SIGNAL_TO_NOISE:
+        return "its signal is within the stated errors"
+
+    sep_resolutions = model[:, 0].max() / data.resolution_mas
+    if sep_resolutions < _UNRESOLVED_RESOLUTIONS and _has_one_sky_angle(data, sep_resolutions):
+        # The phases of an unresolved source are cubic in (u, v), like those of coma or dispersion.
+        u, v = white.uv_per_mas.T * data.resolution_mas
+        cubics = white.project(np.column_stack([u**3, u**2 * v, u * v**2, v**3]))
+        beyond_cubic = signal - cubics @ np.linalg.lstsq(cubics, signal)[0]
+        errors = Residuals.of_sources(white, model).errors_with_stated_weights()
+        if np.linalg.norm(beyond_cubic) < _LEAST_SIGNAL_TO_NOISE * errors.error_scale:
+            return "a calibration error looks the same this close to the star, at one sky angle"
+    return ""
+
+
+def _has_one_sky_angle(data: KernelPhases, sep_resolutions: float) -> bool:
+    """Return whether the sky rotates too little to tell a source from the instrument's errors."""
+    return sep_resolutions * sky_rotation_rad(data.snapshots) < _LEAST_MOTION_RESOLUTIONS
 
 
 def goodness_of_fit(fit: _Fit) -> str:
@@ -110,7 +136,7 @@ def verdict_on(fit: _Fit) -> FitVerdict:
         if caveats := _caveats(fit):
             sentence += f", though {' and '.join(caveats)}"
     elif is_detection(fit.false_alarm):
-        sentence = f"Not detected: it reaches {significance}, but is within the stated errors"
+        sentence = f"Not detected: it reaches {significance}, but {fit._objection}"
     else:
         sentence = f"Not detected: the fit reaches {significance}, and a claim needs 3σ"
     if fit.is_local:
@@ -122,17 +148,13 @@ def _caveats(fit: _Fit) -> list[str]:
     """Return the clauses that qualify a detection."""
     data = fit.data
     supports = []
-    sep_resolutions = fit.companions[0].sep_mas / data.resolution_mas
-    is_one_angle = sep_resolutions * sky_rotation_rad(data.snapshots) < _LEAST_MOTION_RESOLUTIONS
-    if is_one_angle:
+    if _has_one_sky_angle(data, fit.companions[0].sep_mas / data.resolution_mas):
         supports.append("one sky angle")
     supports += _weak_calibration(data.meta.get("joined", [data.meta]))
 
     caveats = []
     if supports:
         caveats.append(f"it rests on {' and on '.join(supports)}")
-    if is_one_angle and sep_resolutions < _DIFFRACTION_LIMIT_RESOLUTIONS:
-        caveats.append("it lies inside λ/2B, where a calibration error looks the same")
     if len(fit.evidence) > 1 and not is_detection(fit.evidence[-1].false_alarm):
         caveats.append("the last source added is not needed")
     return caveats
