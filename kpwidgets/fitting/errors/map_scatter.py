@@ -44,13 +44,20 @@ def ring_noise(white: Whitened, model: np.ndarray, sep_mas: float) -> RingNoise:
         return RingNoise()
     left = _ResidualMap(white, model)
     radii, in_ring = left.rings(np.array([sep_mas]))
-    signals = np.hstack([left.signals(radius) for radius in radii[in_ring[0]]])
+    radii = radii[in_ring[0]]
+    circles = [left.signals(radius) for radius in radii]
+    signals = np.hstack(circles)
 
     components = white.components
     n_free = np.maximum(components.degrees_of_freedom(left.fitted.slopes), 1)
     variances = components.split(left.fitted.values[:, None])[:, 0] / n_free
-    expected = np.sum(variances @ components.split(signals))
-    excess = np.sum((left.fitted.values @ signals) ** 2) / (expected + _TINY)
+    expected = variances @ components.split(signals) + _TINY
+    found = (left.fitted.values @ signals) ** 2
+    # Speckles are pinned to the Airy rings, so the source's own circle may be the noisiest.
+    radius_of_point = np.repeat(radii, [circle.shape[1] for circle in circles])
+    is_on_circle = np.abs(radius_of_point - sep_mas / left.resolution_mas) <= _STEP
+    on_circle = found[is_on_circle].sum() / expected[is_on_circle].sum()
+    excess = max(found.sum() / expected.sum(), on_circle)
 
     # Neighbouring points are correlated. This many independent ones would measure as much.
     overlaps = signals.T @ signals
