@@ -1,11 +1,13 @@
 """``python -m validation [PART...]``."""
 
 import sys
+import warnings
 from importlib import import_module
 
-PARTS = ["statistics", "nights", "lkca15"]
+PARTS = ["real_frames", "shared_errors", "statistics", "nights", "lkca15"]
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     for part in sys.argv[1:] or PARTS:
         if part not in PARTS:
             sys.exit(f"Choose from: {', '.join(PARTS)}")

@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 
-def run_trials(trial, n_trials):
+def run_trials(trial, n_trials, first_seed=0):
     """Return ``trial(seed)`` for each seed, as an array."""
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", TQDM_DISABLE="1")
     with ProcessPoolExecutor(
@@ -16,7 +16,8 @@ def run_trials(trial, n_trials):
         initializer=warnings.simplefilter,
         initargs=("ignore",),
     ) as pool:
-        return np.array(list(pool.map(trial, range(n_trials), chunksize=n_trials // 50 + 1)))
+        seeds = range(first_seed, first_seed + n_trials)
+        return np.array(list(pool.map(trial, seeds, chunksize=n_trials // 50 + 1)))
 
 
 def rate(hits):

@@ -112,6 +112,8 @@ class Sensitivity:
             (step,) = add_sources(stated, self.search_range, n_sources=1, start=None)
             return step.white, step.minima.models[0], step.log_false_alarm
         white = Residuals.of_sources(stated, known).best_weights()
+        if white is not stated:  # other weights move the known sources, which is no new companion
+            known = refine(white, known[None], self.search_range)[0][0]
         scene = Scene(white, known)
         scanned = scan(scene, self.search_range)
         peaks = promising_peaks(scanned, _N_PEAKS_TRIED)
