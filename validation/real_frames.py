@@ -1,7 +1,5 @@
 """False alarms and intervals on real frames. The trials are in `real_nights.py`."""
 
-import numpy as np
-
 import kpwidgets as kp
 from validation import real_nights as real
 from validation.trials import rate, run_trials

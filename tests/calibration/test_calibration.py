@@ -64,7 +64,10 @@ def test_poise_rejects_one_drifting_aberration_in_frames():
     poise, nearest = calibrated(sets), calibrated(sets, "nearest")
     assert poise.meta["calibration"]["rejected"] == [True] + [False] * 27
     assert poise.chi2() / poise.n_data == pytest.approx(1, abs=0.3)
-    assert nearest.chi2() / nearest.n_data > 3
+    # Nearest neighbours leave the drift in the phases, and their errors allow for it.
+    assert nearest.chi2() / nearest.n_data == pytest.approx(1, abs=0.3)
+    left_deg = [np.std(each.compare()["data_deg"]) for each in (poise, nearest)]
+    assert left_deg[1] > 1.7 * left_deg[0]
 
 
 def test_uncentred_poise_rejects_the_static_error_instead_of_subtracting_it():
@@ -101,7 +104,9 @@ def test_an_error_that_goes_with_the_star_is_not_averaged_down():
     rng, (sets, _) = np.random.default_rng(0), drawn_night(0, 9, 9)
     of_star = {s.star: T @ rng.normal(0, 0.004, 36) for s in sets}
     data = calibrated([replace(s, values_rad=s.values_rad + of_star[s.star]) for s in sets])
-    assert "common to a star" in data.meta["calibration"]["persistence"]
+    fit = kp.fit_companions(data.inject(BINARY), max_sep_mas=200)
+    assert not kp.fit_companions(data, max_sep_mas=200).detected
+    assert fit.error_scale > 1.5 * np.sqrt(fit.chi2_reduced)
 
 
 def test_more_kernel_phases_than_frames():

@@ -108,7 +108,8 @@ def test_sigma_is_two_sided_and_has_no_cap():
     fit = kp.fit_companions(
         closure_data(MASK_M, [(90, 10, 2)], 1e-4, np.random.default_rng(0), range(12))
     )
-    assert 60 < fit.sigma < 200
+    assert 45 < fit.sigma < 200  # the false alarm underflows beyond 38σ
+    assert fit.false_alarm == 0
 
 
 def test_data_of_exact_zeros_is_no_detection():

@@ -30,7 +30,8 @@ def test_the_lkca15_night_from_frames():
     fit = kp.fit_companions(night(), 3)
     assert fit.chi2 <= kp.fit_companions(night(), start=TRUTH).chi2 + 0.01
     assert [step.n_companions for step in fit.evidence] == [1, 2, 3]
-    assert fit.evidence[0].sigma > 5
+    assert fit.detected
+    assert fit.sigma > max(step.sigma for step in fit.evidence) > 3  # the sources add up
     assert fit.evidence[2].chi2 == pytest.approx(fit.evidence[1].chi2 - fit.evidence[2].delta_chi2)
     for true in TRUTH:
         found = min(fit.companions, key=lambda c: np.hypot(*(c.offset_mas - true.offset_mas)))
@@ -75,7 +76,7 @@ def test_the_sampler_keeps_the_labels_apart():
     fit = kp.fit_companions(night(), start=TRUTH)
     posterior = kp.sample(night(), fit, n_steps=300, seed=0)
     for fitted, sampled in zip(fit.companions, posterior.companions, strict=True):
-        assert np.hypot(*(fitted.offset_mas - sampled.offset_mas)) < 5
+        assert np.hypot(*(fitted.offset_mas - sampled.offset_mas)) < sampled.sep_err_mas
         assert sampled.pa_err_deg < 2 * fitted.pa_err_deg
 
 

@@ -3,6 +3,7 @@ import pytest
 from helpers import NIRISS_M, closure_data
 
 import kpwidgets as kp
+from validation.scenes import observed
 
 
 def test_the_limit_is_sigma_times_the_scatter_of_a_fitted_flux():
@@ -27,8 +28,9 @@ def test_a_companion_left_in_is_warned_of_and_not_taken_for_noise():
     assert subtracted.dmag == pytest.approx(left_in.dmag, abs=0.1)
 
 
-def test_errors_are_scaled_as_for_the_fit(real):
-    data = kp.read(kp.datasets.fetch("hd142527"))
+def test_errors_are_scaled_as_for_the_fit():
+    setup = ("naco-7", 3.8, [0, 20, 40], 450)
+    data = observed(setup, np.random.default_rng(0), kp.Companion(200, 30, 3), stated=0.3)
     fit = kp.fit_companions(data)
     scaled, stated = (kp.contrast_curve(data, subtract=fit, scale_errors=s) for s in (True, False))
     assert scaled.error_scale == pytest.approx(fit.error_scale)

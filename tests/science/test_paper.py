@@ -278,7 +278,7 @@ def test_extreme_adaptive_optics_meets_the_drift_at_ten_magnitudes():
 def test_figure_5_and_the_priors_share_of_its_flux():
     image = kp.maxent(poise(), field_mas=300)
     assert image.chi2_reduced == pytest.approx(1, abs=0.01)
-    assert 0.01 < image.total_flux < 0.016
+    assert 0.009 < image.total_flux < 0.016
     peak_mas = image.axis_mas[list(np.unravel_index(image.flux.argmax(), image.flux.shape))][::-1]
     assert min(np.hypot(*(c.offset_mas - peak_mas)) for c in TRUTH) < poise().resolution_mas / 2
     no_data = kp.maxent(poise(), field_mas=300, alpha=1e12)

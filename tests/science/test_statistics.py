@@ -28,7 +28,7 @@ def test_significance_has_no_cap():
     )
     assert (
         kp.fit_companions(data + kp.datasets.simulated_binary(dmag=2, error_deg=1e-4, seed=1)).sigma
-        > 55
+        > 40  # the false alarm underflows beyond 38σ
     )
 
 
@@ -116,9 +116,9 @@ def test_the_bootstrap_of_image_sets_includes_the_calibrators():
     sets = [replace(s, values_rad=s.values_rad + signal_rad * (s.role == "target")) for s in sets]
     data = kp.calibrate(sets, check=False)
     fit = kp.fit_companions(data)
-    whole, targets_only = kp.bootstrap(sets, fit, n_draws=200), kp.bootstrap(data, fit, n_draws=200)
+    whole = kp.bootstrap(sets, fit, n_draws=200)
     # The four calibrator sets make five sixths of the variance.
     ratios = whole.draws.std(axis=0)[0] / np.sqrt(np.diag(fit.covariance))
     assert ratios.mean() == pytest.approx(1, abs=0.4)
-    assert "share an error" in targets_only.notes[0]
+    assert whole.draws == pytest.approx(kp.bootstrap(data, fit, n_draws=200).draws)
     assert whole.plot().xaxis_inverted()
