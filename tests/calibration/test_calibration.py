@@ -103,7 +103,8 @@ def test_poise_allows_for_drifts_that_its_few_sets_did_not_show():
 def test_an_error_that_goes_with_the_star_is_not_averaged_down():
     rng, (sets, _) = np.random.default_rng(0), drawn_night(0, 9, 9)
     of_star = {s.star: T @ rng.normal(0, 0.004, 36) for s in sets}
-    data = calibrated([replace(s, values_rad=s.values_rad + of_star[s.star]) for s in sets])
+    at_one_angle = [replace(s, uv_m=sets[0].uv_m) for s in sets]
+    data = calibrated([replace(s, values_rad=s.values_rad + of_star[s.star]) for s in at_one_angle])
     fit = kp.fit_companions(data.inject(BINARY), max_sep_mas=200)
     assert not kp.fit_companions(data, max_sep_mas=200).detected
     assert fit.error_scale > 1.5 * np.sqrt(fit.chi2_reduced)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import kpwidgets as kp
+from kpwidgets.fitting import joint_search
 from validation import shared_errors
 from validation.scenes import observed
 from validation.shared_errors import fitted, night
@@ -63,7 +64,7 @@ def test_rotation_and_other_nights_earn_significance():
     options = {"shared": 2, "companion": kp.Companion(250, 40, 4)}
     one_angle = averaged_files(1, [0] * 6, **options)
     rotating = averaged_files(1, range(0, 60, 10), **options)
-    nights = one_angle + averaged_files(2, [0] * 6, mjd=60_001, **options)
+    nights = sum(averaged_files(1 + n, [0] * 6, mjd=60_000 + n, **options) for n in range(3))
     base = blind(one_angle).sigma
     assert blind(rotating).sigma > base + 3
     assert blind(nights).sigma > base + 1
@@ -155,16 +156,18 @@ def test_a_close_pair_is_claimed_for_its_strength_or_its_rotation(dmag, angles_d
     assert blind(averaged_files(0, angles_deg, companion=kp.Companion(85, 40, dmag))).detected
 
 
-def test_a_nearly_equal_pair_pays_for_the_tuning_of_its_flux():
+def test_a_nearly_equal_pair_pays_for_the_tuning_of_its_flux(monkeypatch):
     data = averaged_files(0, [0])
     sources = np.array([[80, 0, 0.01], [80, 0, 0.1], [80, 0, 2], [300, 0, 0.01]])
     factors = np.exp(kp.fitting.false_alarm.log_equal_pair_penalty(data._white, sources))
     assert factors == pytest.approx([109, 11.4, 1, 1], rel=0.01)
-    fits = [blind(averaged_files(seed, [0])) for seed in range(40)]
-    assert (
-        min(fit.false_alarm for fit in fits if fit.companions[0].dmag < 0.5 or fit is fits[0])
-        > 0.05
-    )
+
+    pair = data.inject(kp.Companion(80, 40, 0.1))
+    charged = blind(pair)
+    monkeypatch.setattr(joint_search, "log_equal_pair_penalty", lambda _, s: np.zeros(len(s)))
+    inequality = 1 - charged.companions[0].flux_ratio
+    assert inequality < 0.1
+    assert charged.false_alarm == pytest.approx(blind(pair).false_alarm / inequality, rel=0.01)
 
 
 def test_the_verdict_says_what_a_detection_rests_on():

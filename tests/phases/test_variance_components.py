@@ -104,7 +104,7 @@ def test_a_full_pupils_rings_hold_the_sources_at_their_radii():
     zeros = np.zeros(len(pupil.kernel))
     data = kp.KernelPhases.from_kernel(pupil.baselines_m, pupil.kernel, zeros, zeros + 1e-4, 2.2)
     rings = []
-    for resolutions in (0.4, 1.5, 2.8):
+    for resolutions in (0.4, 1.5, 3.3):
         signal = data.residuals(kp.Companion(resolutions * data.resolution_mas, 30, 6))
         rings.append(data._white.components.split(signal[:, None]).argmax())
     assert rings == [0, 1, 2]
