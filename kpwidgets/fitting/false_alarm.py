@@ -22,7 +22,7 @@ from kpwidgets.fitting.detection_map import Scan, highest_points, scan
 from kpwidgets.fitting.errors.map_scatter import RingNoise, ring_noise
 from kpwidgets.fitting.errors.scaling import as_stated, whitened_slopes
 from kpwidgets.fitting.search_range import SearchRange
-from kpwidgets.phases.point_sources import Scene
+from kpwidgets.phases.point_sources import PARAMETERS, Scene
 from kpwidgets.phases.whitening import Whitened, column_dot
 
 # The area is measured at points on a spiral, which the golden angle spreads evenly. Their number is
@@ -160,7 +160,7 @@ class FalseAlarm:
             For each of n trials, the whitened residuals before the source is added, and with it at
             its best position and flux.
         ring : RingNoise, optional
-            For a full pupil, the noise of the map at the source's separation.
+            The noise of the map at the source's separation. By default it has no excess.
 
         Returns
         -------
@@ -169,12 +169,15 @@ class FalseAlarm:
         """
         components = self._scene.white.components
         gain = components.gain(without, with_source, self._n_free_by_component)
-        if not components.has_rings:
-            return self._log_probability(gain.log_ratio, gain.n_free)
 
-        # Judge Student's t against the scatter round the map's ring.
+        # Judge Student's t against the scatter of the map.
         ring = ring or RingNoise()
         t_squared = (gain.n_free - 1) * np.expm1(gain.log_ratio) / ring.excess
+        if not components.has_rings:
+            # An excess of 2 is what a mask's map shows if only half of its data holds any noise.
+            n_free = len(PARAMETERS) + (gain.n_free - len(PARAMETERS)) / ring.excess
+            return self._log_probability(np.log1p(t_squared / (n_free - 1)), n_free)
+
         n_free = np.minimum(gain.n_free, ring.n_free)
         by_map = self._log_probability(np.log1p(t_squared / (n_free - 1)), n_free)
         # A ring may look quiet by chance. The stated errors, which hold the scatter of the fitted

@@ -101,6 +101,19 @@ def test_a_common_factor_on_the_errors_changes_neither_position_nor_false_alarm(
         assert other.companions[0].sep_mas == pytest.approx(usual.companions[0].sep_mas, abs=0.1)
 
 
+def test_overstated_errors_in_some_of_the_data_do_not_make_the_rest_significant():
+    def with_useless_nights(seed):
+        nights = [averaged_files(100 * seed + n, [20 * n], mjd=60_000 + n) for n in range(4)]
+        overstated = sum(nights[2:])._map_snapshots(
+            lambda each: replace(each, covariance_rad2=100 * each.covariance_rad2)
+        )
+        return blind(sum(nights[:2]) + overstated).false_alarm
+
+    found = np.array([with_useless_nights(seed) for seed in range(20)])
+    assert np.sum(found < 0.05) <= 3
+    assert 0.15 < np.median(found) < 0.8
+
+
 @pytest.mark.parametrize("method", ["sigma", "injection"])
 def test_limits_do_not_deepen_with_repeats_that_share_an_error(method):
     def limit(n_repeats, shared):

@@ -25,7 +25,7 @@ def test_ab_dor_c_is_detected_in_its_place(method):
     assert found.pa_deg == pytest.approx(280.4, abs=1.5)
     assert found.dmag == pytest.approx(4.43, abs=0.15)
     assert fit.detected
-    assert 6 < fit.sigma < 8  # nine sets at one angle are 15 phases, not 135
+    assert 5 < fit.sigma < 8  # nine sets at one angle are 15 phases, not 135
     assert "one sky angle" in fit.verdict
     assert "match" not in " ".join(sets.notes)
 

@@ -1,6 +1,6 @@
 """What a fit's residuals say about the errors. Every fit, posterior and limit goes through here.
 
 `scaling.py` scales the stated errors to the variance components that the residuals show
-(`kpwidgets.phases.noise`). `map_scatter.py` checks a full pupil's against its own map.
+(`kpwidgets.phases.noise`). `map_scatter.py` checks them against the data's own map.
 `verdict.py` then says whether a companion is claimed, and why.
 """

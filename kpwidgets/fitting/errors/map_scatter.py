@@ -1,8 +1,9 @@
-"""Check a full pupil's errors against the scatter of its own map of fitted fluxes, round a ring.
+"""Check the errors against the scatter of the data's own map of fitted fluxes.
 
-This is the check that direct imaging makes, and it needs no model of the noise. A ring holds only
-so many independent speckles, which are the degrees of freedom of Student's t (Mawet et al. 2014,
-ApJ 792, 97). A mask's map holds no more than its few phases do, so it has nothing to add.
+For a full pupil this is the check that direct imaging makes round a ring, and it needs no model of
+the noise. A ring holds only so many independent speckles, which are the degrees of freedom of
+Student's t (Mawet et al. 2014, ApJ 792, 97). A mask's few phases cannot tell rings apart, so its
+whole map is taken at once.
 """
 
 from typing import NamedTuple
@@ -20,6 +21,11 @@ _STEP = 0.5
 # radius at least, which gives it about 30 speckles. With fewer, no companion could be significant.
 _HALF_WIDTH = 1.5
 _LEAST_OUTER_RADIUS = 4.0
+# A mask's map is predicted from test phases. Their number is this budget over the number of spatial
+# frequencies, and the prediction is exact if that gives one for each frequency.
+_PROBES_BUDGET = 100_000
+_FEWEST_PROBES = 8
+_LEAST_VARIANCE_SHARE = 1e-12  # a component with less than this holds only rounding
 _TINY = 1e-300  # keeps 0/0 away
 
 
@@ -31,7 +37,7 @@ class RingNoise(NamedTuple):
     excess : float
         The map's variance over what the components predict, and at least 1.
     n_free : float, or ndarray with a value for each of several sources
-        The ring's independent speckles, and the source's own parameters.
+        The ring's independent speckles, and the source's own parameters. A mask sets no bound.
     """
 
     excess: float = 1.0
@@ -41,7 +47,7 @@ class RingNoise(NamedTuple):
 def ring_noise(white: Whitened, model: np.ndarray, sep_mas: float) -> RingNoise:
     """Measure the ring at one separation, in the map that is left by the sources of `model`."""
     if not white.components.has_rings:
-        return RingNoise()
+        return RingNoise(max(_excess_of_whole_map(Residuals.of_sources(white, model)), 1))
     left = _ResidualMap(white, model)
     radii, in_ring = left.rings(np.array([sep_mas]))
     radii = radii[in_ring[0]]
@@ -63,6 +69,41 @@ def ring_noise(white: Whitened, model: np.ndarray, sep_mas: float) -> RingNoise:
     overlaps = signals.T @ signals
     n_speckles = np.trace(overlaps) ** 2 / (np.sum(overlaps**2) + _TINY)
     return RingNoise(max(float(excess), 1), float(n_speckles) + len(PARAMETERS))
+
+
+def _excess_of_whole_map(fitted: Residuals) -> float:
+    """Return the variance of a mask's residual map, over what the components predict.
+
+    A component's χ² counts all its modes alike, but the map is made of the most precise ones. If
+    the errors of the others are overstated, they lower χ² and make the map seem quieter than it is.
+    By Parseval's theorem, the map's variance is that of the residuals' Fourier phases.
+    """
+    white = fitted.white
+    components = white.components
+    residuals = fitted.values[:, None]
+    n_free = np.maximum(components.degrees_of_freedom(fitted.slopes), 1)
+    variances = components.split(residuals)[:, 0] / n_free
+    variances += _LEAST_VARIANCE_SHARE * variances.sum() + _TINY
+
+    absorbed, _ = np.linalg.qr(fitted.slopes)
+    probes = white.project(_probe_phases(white.n_uv))
+    probes -= absorbed @ (absorbed.T @ probes)
+    predicted = variances * components.split(probes).sum(axis=1)
+
+    # Each component counts by its share in the sources' signal-to-noise ratio, squared.
+    shares = components.split(white.values[:, None] - residuals)[:, 0] / variances
+    shares /= shares.sum() + _TINY
+    weighted = components.multiply(residuals, np.sqrt(shares / (predicted + _TINY)))
+    return float(np.sum(white.back_project(weighted) ** 2))
+
+
+def _probe_phases(n_uv: int) -> np.ndarray:
+    """Return columns of Fourier phases whose outer products add up to about the identity."""
+    n_probes = min(max(_PROBES_BUDGET // n_uv, _FEWEST_PROBES), n_uv)
+    rng = np.random.default_rng(0)  # a fixed quadrature: the result is reproducible
+    probes = np.zeros((n_uv, n_probes))
+    probes[np.arange(n_uv), np.arange(n_uv) % n_probes] = rng.choice([-1, 1], n_uv)
+    return probes
 
 
 def scale_from_map(errors: ScaledErrors, model: np.ndarray, sep_mas: np.ndarray) -> np.ndarray:
