@@ -36,7 +36,7 @@ notebooks: $(READY)  ## Execute all notebooks again, in place
 bench: $(READY)  ## Speed and memory
 	$(BIN)/python -m benchmarks $(ARGS)
 
-validate: $(READY)  ## Monte Carlo checks of the statistics
+validate: $(READY)  ## The statistics, on real frames and by Monte Carlo
 	$(BIN)/python -m validation $(ARGS)
 
 lock:  ## Pin the dependencies again; needs uv
