@@ -81,6 +81,10 @@ JOBS = {
     "Calibrate them with POISE": (_ab_dor, lambda kp, sets: kp.calibrate(sets)),
     "The same, optimised": (_ab_dor, lambda kp, sets: kp.calibrate(sets, "optimised", check=False)),
     "The same, nearest": (_ab_dor, lambda kp, sets: kp.calibrate(sets, "nearest", check=False)),
+    "Fit them, after POISE": (
+        lambda kp: kp.calibrate(_ab_dor(kp), check=False),
+        lambda kp, data: kp.fit_companions(replace(data), max_sep_mas=400),
+    ),
     "A full pupil's kernel": (
         lambda kp: kp.Pupil.named("keck"),
         lambda kp, pupil: replace(pupil).kernel,  # a copy has nothing cached

@@ -106,9 +106,9 @@ def comparison_html(
 
     errors = [trials[method].error for method in methods if method in current]
     failures = dict.fromkeys(error for error in errors if error)
-    caveat = muted("The limits do not allow for the signal that a method takes away.")
+    remark = muted("Each limit already allows for the signal that its method takes away.")
     verdict = _verdict_html(chosen, trials[chosen]) if chosen in current else ""
-    small_print = f'<div class="kp-small">{verdict}{caveat}</div>'
+    small_print = f'<div class="kp-small">{verdict}{remark}</div>'
     return f"<table>{rows}</table>{small_print}{notes_html(failures)}"
 
 
