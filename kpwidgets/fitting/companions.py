@@ -13,8 +13,8 @@ from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.result import Result, plain, with_error
 from kpwidgets.fitting import fit_notes
 from kpwidgets.fitting.detection_map import DetectionMap
-from kpwidgets.fitting.errors.map_scatter import scale_from_map
-from kpwidgets.fitting.errors.scaling import Residuals, ScaledErrors, scaling_note
+from kpwidgets.fitting.errors.final_weights import final_model_and_errors
+from kpwidgets.fitting.errors.scaling import ScaledErrors, scaling_note
 from kpwidgets.fitting.errors.verdict import (
     FitVerdict,
     VerdictProperty,
@@ -30,8 +30,8 @@ from kpwidgets.fitting.joint_search import (
     add_sources,
     overall_log_false_alarm,
 )
-from kpwidgets.fitting.least_squares import covariance_and_errors, refine
-from kpwidgets.fitting.search import COMPARABLE_DELTA_CHI2, Minima, distinct, innermost_alias
+from kpwidgets.fitting.least_squares import covariance_and_errors
+from kpwidgets.fitting.search import COMPARABLE_DELTA_CHI2, Minima, innermost_alias
 from kpwidgets.fitting.search_range import SearchRange, choose_range
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import (
@@ -310,7 +310,7 @@ def _fit(
 
     degrees_of_freedom = white.n_data - 3 * n
     model, other_minima = _choose(last.white, field, last.minima, degrees_of_freedom)
-    model, scaled = _measure(last.white, field, model)
+    model, scaled = final_model_and_errors(last.white, field, model)
     if not scale_errors:
         scaled = ScaledErrors(white, 1.0)
     chi2 = Scene(white, model).chi2
@@ -334,30 +334,6 @@ def _fit(
         is_local=start is not None and n > 0,
         _variances=scaled.white.variances,
     )
-
-
-def _measure(
-    searched: Whitened, field: SearchRange, model: np.ndarray
-) -> tuple[np.ndarray, ScaledErrors]:
-    """Return the model that a search found, refitted with the stated weights if they will do.
-
-    Also return the errors that its residuals show.
-    """
-    fitted = Residuals.of_sources(searched, model)
-    keeps_stated_weights = fitted.prefers_stated_weights()
-    if keeps_stated_weights and searched.variances is not None:
-        refitted, chi2 = refine(searched.reweighted(None), model[None], field)
-        both = distinct(np.array([model, refitted[0]]), np.repeat(chi2, 2), field)
-        keeps_stated_weights = len(both.models) == 1  # or else the shared error has pulled it away
-        if keeps_stated_weights:
-            model = refitted[0]
-
-    if keeps_stated_weights:
-        scaled = fitted.errors_with_stated_weights()
-    else:
-        scaled = fitted.errors_with_best_weights()
-    from_map = scale_from_map(scaled, model, model[:, 0]).max(initial=1)
-    return model, ScaledErrors(scaled.white, scaled.error_scale * float(from_map))
 
 
 def _evidence(white: Whitened, steps: list[SearchStep]) -> Iterator[Evidence]:

@@ -173,13 +173,14 @@ class FalseAlarm:
         # Judge Student's t against the scatter of the map.
         ring = ring or RingNoise()
         t_squared = (gain.n_free - 1) * np.expm1(gain.log_ratio) / ring.excess
-        if not components.has_rings:
-            # An excess of 2 is what a mask's map shows if only half of its data holds any noise.
+        if components.has_rings:
+            n_free = np.minimum(gain.n_free, ring.n_free)
+        else:  # an excess of 2 is what a mask's map shows if only half of its data holds any noise
             n_free = len(PARAMETERS) + (gain.n_free - len(PARAMETERS)) / ring.excess
-            return self._log_probability(np.log1p(t_squared / (n_free - 1)), n_free)
-
-        n_free = np.minimum(gain.n_free, ring.n_free)
         by_map = self._log_probability(np.log1p(t_squared / (n_free - 1)), n_free)
+        if not components.has_rings:
+            return by_map
+
         # A ring may look quiet by chance. The stated errors, which hold the scatter of the fitted
         # flux from frame to frame, give a second opinion.
         log_ratio = self._gain_against_stated_errors(without, with_source) / _GAUSSIAN_N_FREE

@@ -2,5 +2,6 @@
 
 `scaling.py` scales the stated errors to the variance components that the residuals show
 (`kpwidgets.phases.noise`). `map_scatter.py` checks them against the data's own map.
-`verdict.py` then says whether a companion is claimed, and why.
+`final_weights.py` applies both to the fit that is reported. `verdict.py` then says whether a
+companion is claimed, and why.
 """

@@ -54,10 +54,7 @@ def ring_noise(white: Whitened, model: np.ndarray, sep_mas: float) -> RingNoise:
     circles = [left.signals(radius) for radius in radii]
     signals = np.hstack(circles)
 
-    components = white.components
-    n_free = np.maximum(components.degrees_of_freedom(left.fitted.slopes), 1)
-    variances = components.split(left.fitted.values[:, None])[:, 0] / n_free
-    expected = variances @ components.split(signals) + _TINY
+    expected = _reduced_chi2_by_component(left.fitted) @ white.components.split(signals) + _TINY
     found = (left.fitted.values @ signals) ** 2
     # Speckles are pinned to the Airy rings, so the source's own circle may be the noisiest.
     radius_of_point = np.repeat(radii, [circle.shape[1] for circle in circles])
@@ -71,6 +68,13 @@ def ring_noise(white: Whitened, model: np.ndarray, sep_mas: float) -> RingNoise:
     return RingNoise(max(float(excess), 1), float(n_speckles) + len(PARAMETERS))
 
 
+def _reduced_chi2_by_component(fitted: Residuals) -> np.ndarray:
+    """Return each component's reduced χ², for the weights that the fit used."""
+    components = fitted.white.components
+    n_free = np.maximum(components.degrees_of_freedom(fitted.slopes), 1)
+    return components.split(fitted.values[:, None])[:, 0] / n_free
+
+
 def _excess_of_whole_map(fitted: Residuals) -> float:
     """Return the variance of a mask's residual map, over what the components predict.
 
@@ -80,9 +84,7 @@ def _excess_of_whole_map(fitted: Residuals) -> float:
     """
     white = fitted.white
     components = white.components
-    residuals = fitted.values[:, None]
-    n_free = np.maximum(components.degrees_of_freedom(fitted.slopes), 1)
-    variances = components.split(residuals)[:, 0] / n_free
+    variances = _reduced_chi2_by_component(fitted)
     variances += _LEAST_VARIANCE_SHARE * variances.sum() + _TINY
 
     absorbed, _ = np.linalg.qr(fitted.slopes)
@@ -91,9 +93,9 @@ def _excess_of_whole_map(fitted: Residuals) -> float:
     predicted = variances * components.split(probes).sum(axis=1)
 
     # Each component counts by its share in the sources' signal-to-noise ratio, squared.
-    shares = components.split(white.values[:, None] - residuals)[:, 0] / variances
+    shares = components.split(fitted.signal())[:, 0] / variances
     shares /= shares.sum() + _TINY
-    weighted = components.multiply(residuals, np.sqrt(shares / (predicted + _TINY)))
+    weighted = components.multiply(fitted.values[:, None], np.sqrt(shares / (predicted + _TINY)))
     return float(np.sum(white.back_project(weighted) ** 2))
 
 

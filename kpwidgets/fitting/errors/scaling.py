@@ -75,11 +75,11 @@ class Residuals(NamedTuple):
         change = variances / variances_of(self.white)
         if change.max() < _NEARLY_SAME_WEIGHTS * change.min():
             return self.white
-        return self._with(variances, self._signal()).white
+        return self._with(variances, self.signal()).white
 
     def signal_to_noise(self) -> float:
         """Return the model's flux over its error, for stated weights and the measured variances."""
-        power = as_stated(self.white, self._signal())[:, 0] + _TINY
+        power = as_stated(self.white, self.signal())[:, 0] + _TINY
         return float(power.sum() / np.sqrt(power @ self.variances() + _TINY))
 
     def prefers_stated_weights(self) -> bool:
@@ -101,7 +101,7 @@ class Residuals(NamedTuple):
         so that the error scale is the factor on their flux's error. By default it is the model.
         """
         variances = np.maximum(self.variances(), 1)
-        return self._with(variances, self._signal() if signals is None else signals)
+        return self._with(variances, self.signal() if signals is None else signals)
 
     def _shares_of_parameters(self) -> np.ndarray:
         """Return how much each component has to say about the parameters, with stated weights."""
@@ -120,7 +120,7 @@ class Residuals(NamedTuple):
             slopes = other.components.multiply(slopes, factors)
         return slopes.T @ slopes
 
-    def _signal(self) -> np.ndarray:
+    def signal(self) -> np.ndarray:
         """Return the whitened model, as one column."""
         return (self.white.values - self.values)[:, None]
 
