@@ -8,6 +8,10 @@ import numpy as np
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.sky import wrap_rad
 
+# The kinds of snapshot: what its operator acts on at each baseline.
+PHASES = "phases"
+SQUARED_VISIBILITIES = "squared visibilities"
+
 # A variance this far below the typical one is rounding error, even in a file of single precision.
 _NULL_VARIANCE = 1e-7
 # An eigenvalue this far below the largest is the rounding error of double precision.
@@ -46,6 +50,9 @@ class Snapshot:
     dimming : (float, float), default (0, 0)
         The attenuation by the window on the frames, as (a, b) in mas⁻² and mas⁻⁴. A source r mas
         from the star keeps exp(−a·r² − b·r⁴) of its flux.
+    kind : {"phases", "squared visibilities"}, default "phases"
+        What the operator acts on. For squared visibilities it is the identity, nothing wraps, and
+        the values and their covariance have no unit, whatever their names say.
     """
 
     uv_m: np.ndarray
@@ -59,6 +66,12 @@ class Snapshot:
     epoch: str = ""
     mjd: float = np.nan
     dimming: tuple[float, float] = (0.0, 0.0)
+    kind: str = PHASES
+
+    @property
+    def is_amplitude(self) -> bool:
+        """Whether the observables are squared visibilities."""
+        return self.kind == SQUARED_VISIBILITIES
 
     @property
     def n_data(self) -> int:
@@ -77,7 +90,7 @@ class Block:
     Attributes
     ----------
     snapshots : tuple of Snapshot
-        The snapshots, whose independent observables add up to n_data.
+        The snapshots, all of one kind, whose independent observables add up to n_data.
     shared_rad : ndarray, shape (n_data, n_causes), or None
         The 1σ effect, in radians, of each common cause of error, such as a calibrator's noise.
         The default, None, means that the snapshots share no error.
@@ -85,6 +98,11 @@ class Block:
 
     snapshots: tuple[Snapshot, ...]
     shared_rad: np.ndarray | None = None
+
+    @property
+    def is_amplitude(self) -> bool:
+        """Whether the observables are squared visibilities."""
+        return self.snapshots[0].is_amplitude
 
     @property
     def covariance_rad2(self) -> np.ndarray:

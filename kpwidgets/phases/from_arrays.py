@@ -185,6 +185,7 @@ def joined_fields(parts: Sequence[Any], notes: list[str]) -> dict[str, Any]:
         "simulated": any(part.simulated for part in parts),
         "dropped": dict(dropped),
         "notes": tuple(dict.fromkeys(earlier_notes + notes)),
+        "unfitted_amplitudes": tuple(block for part in parts for block in part.unfitted_amplitudes),
         "meta": {"joined": origins} if len(parts) > 1 else parts[0].meta,
     }
 

@@ -12,6 +12,7 @@ from kpwidgets.base.errors import InputError, counted, warn
 from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.repeats import Fingerprints, find_repeats
 from kpwidgets.base.result import Result, plain
+from kpwidgets.phases.amplitudes.holding import regrouped
 from kpwidgets.phases.blocks import Block, Snapshot, errors_of_observables, measured_beside
 from kpwidgets.phases.closure_blocks import epoch_labels, epoch_numbers
 from kpwidgets.phases.from_arrays import (
@@ -45,6 +46,8 @@ class KernelPhases(Result):
         The warnings and assumptions of the steps that made the data.
     meta : mapping
         Where the data came from and the settings that made it, as plain values.
+    unfitted_amplitudes : tuple of Block
+        Squared visibilities that only check a fit. `with_amplitudes` moves them into `blocks`.
 
     Examples
     --------
@@ -64,6 +67,7 @@ class KernelPhases(Result):
     dropped: Mapping[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     meta: Mapping[str, Any] = field(default_factory=dict)
+    unfitted_amplitudes: tuple[Block, ...] = ()
     # Not an argument, so that dataclasses.replace forgets it.
     _recipe: Recipe | None = field(default=None, init=False)
 
@@ -183,6 +187,35 @@ class KernelPhases(Result):
 
     def __radd__(self, other: int) -> "KernelPhases":
         return self if other == 0 else NotImplemented  # so that sum() works
+
+    @property
+    def fits_amplitudes(self) -> bool:
+        """Whether squared visibilities are among the `blocks`, so that every analysis uses them."""
+        return any(block.is_amplitude for block in self.blocks)
+
+    def with_amplitudes(self, fitted: bool = True) -> "KernelPhases":
+        """Return the data with its squared visibilities fitted, or kept only to check a fit.
+
+        Parameters
+        ----------
+        fitted : bool, default True
+            Whether every analysis is to use them beside the phases.
+
+        Returns
+        -------
+        KernelPhases
+            The same measurements.
+
+        Raises
+        ------
+        InputError
+            If that would leave nothing to fit, or there are no usable amplitudes to add.
+        """
+        blocks, unfitted = regrouped(self, fitted)
+        if len(blocks) == len(self.blocks):
+            return self
+        changed = replace(self, blocks=blocks, unfitted_amplitudes=unfitted)
+        return made_by(changed, recipe("KernelPhases.with_amplitudes", self, fitted))
 
     @cached_property
     def _white(self) -> Whitened:
