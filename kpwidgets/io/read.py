@@ -14,10 +14,12 @@ from kpwidgets.io.fits.open import HDU, open_fits
 from kpwidgets.io.frames.find import holds_frames
 from kpwidgets.io.implane import NORTH, is_implane, read_implane
 from kpwidgets.io.kpfits.read import is_kpfits, kpfits_targets, read_kpfits
-from kpwidgets.io.oifits.provenance import is_listed_as_simulated
-from kpwidgets.io.oifits.read import is_oifits, read_oifits, target_names
+from kpwidgets.io.oifits.provenance import is_listed_as_simulated, smallest_aperture_m
+from kpwidgets.io.oifits.read import is_oifits, read_oifits, targets_to_choose
 from kpwidgets.io.saved_phases import is_phases_file, read_phases
 from kpwidgets.io.selection import Selection, list_names, name_key
+from kpwidgets.phases.amplitudes.holding import regrouped, why_left_out
+from kpwidgets.phases.blocks import Block, Snapshot
 from kpwidgets.phases.from_arrays import joined_fields
 from kpwidgets.phases.kernel_phases import KernelPhases
 
@@ -31,6 +33,7 @@ def read(
     mjd: tuple[float, float] | None = None,
     smearing: bool = True,
     north: str = "up",
+    amplitudes: bool | None = None,
 ) -> KernelPhases:
     """Read one file or several of one target. The format is found from the content.
 
@@ -55,6 +58,10 @@ def read(
     north : {"up", "down"}, default "up"
         For image-plane files, which do not record it: whether north is increasing or decreasing
         row.
+    amplitudes : bool, optional
+        Whether squared visibilities are fitted beside the phases. By default those of OIFITS are
+        set aside, to check a fit of the phases, and a file of our own format comes back as it was
+        saved. Among several files, one may lack either kind if this is True.
 
     Returns
     -------
@@ -66,8 +73,8 @@ def read(
     ------
     InputError
         If a file is missing, damaged or given twice, even as a copy or in another format, if it
-        has no usable phases, or if the files hold several targets. The message names the cause
-        and the remedy.
+        has no usable phases, if the files hold several targets, or if amplitudes are asked for and
+        none is usable. The message names the cause and the remedy.
 
     Examples
     --------
@@ -80,14 +87,26 @@ def read(
     (84, True)
     """
     check_choice("direction of north", north, NORTH)
+    if amplitudes not in (None, True, False):
+        raise InputError(f"amplitudes must be True, False or None; got {amplitudes!r}.")
     selection = Selection(target, instrument, wavelength_um, mjd)
     files = as_paths(paths)
     _check_distinct(files)
-    parts = [_read_one(path, selection, north) for path in files]
+    parts = [_read_one(path, selection, north, amplitudes) for path in files]
     name = _common_target(parts)
-    data = KernelPhases(**joined_fields(parts, _check_contents(files, parts)))
+    notes = _check_contents(files, parts)
+    data = KernelPhases(**joined_fields(parts, notes))
+    if amplitudes:
+        data = replace(data, notes=(*data.notes, *_check_amplitudes(files, parts)))
+    if data.fits_amplitudes:
+        blocks, unfitted = regrouped(data, fits_amplitudes=True)
+        data = replace(data, blocks=blocks, unfitted_amplitudes=unfitted)
     if not smearing:
-        data = data._map_snapshots(lambda s: replace(s, bandwidth_um=np.zeros(len(s.uv_m))))
+        data = replace(
+            data,
+            blocks=_without_smearing(data.blocks),
+            unfitted_amplitudes=_without_smearing(data.unfitted_amplitudes),
+        )
 
     # A recipe leaves out the arguments that are None, so the defaults are passed as None.
     file_names = [str(path) for path in files]
@@ -97,11 +116,39 @@ def read(
         **vars(selection),
         smearing=None if smearing else False,
         north=None if north == "up" else north,
+        amplitudes=amplitudes,
     )
     warn(*data.notes)
     # A file of ours keeps its record of the files that it was made from.
     meta = {"files": file_names, **data.meta}
+    if len(parts) > 1:
+        meta["aperture_m"] = smallest_aperture_m(data.meta)
     return made_by(replace(data, target=name, meta=meta), call)
+
+
+def _without_smearing(blocks: tuple[Block, ...]) -> tuple[Block, ...]:
+    """Return the blocks with channels of no width."""
+
+    def narrowed(snapshot: Snapshot) -> Snapshot:
+        return replace(snapshot, bandwidth_um=np.zeros(len(snapshot.uv_m)))
+
+    return tuple(replace(each, snapshots=tuple(map(narrowed, each.snapshots))) for each in blocks)
+
+
+def _check_amplitudes(files: list[Path], parts: list[KernelPhases]) -> list[str]:
+    """Refuse the files unless one has amplitudes to fit. Return a warning for each without."""
+    problems = [
+        f"{path}: The file has no usable amplitudes: "
+        f"{why_left_out(part.meta) or 'it holds phases alone'}."
+        for path, part in zip(files, parts, strict=True)
+        if not part.fits_amplitudes
+    ]
+    if len(problems) == len(files):
+        raise InputError(
+            f"{' '.join(problems)} Leave out amplitudes=True or --amplitudes to fit the phases "
+            "alone, or reduce the data again with its amplitudes."
+        )
+    return [f"{problem} Its phases are fitted alone." for problem in problems]
 
 
 def _check_distinct(files: list[Path]) -> None:
@@ -147,15 +194,21 @@ def _common_target(parts: list[KernelPhases]) -> str:
     return next(iter(names.values()), "")
 
 
-def _read_one(path: Path, selection: Selection, north: str) -> KernelPhases:
+def _read_one(
+    path: Path, selection: Selection, north: str, amplitudes: bool | None
+) -> KernelPhases:
     with open_fits(path) as hdus:
-        data = _read_hdus(hdus, selection, north, path)
+        data = _read_hdus(hdus, selection, north, path, bool(amplitudes))
+        if amplitudes is not None and (data.fits_amplitudes or data.unfitted_amplitudes):
+            data = data.with_amplitudes(bool(amplitudes))
         if not np.isfinite(data.chi2()):
             raise InputError("The phases or errors are too extreme to use. Check their units.")
         return data
 
 
-def _read_hdus(hdus: list[HDU], selection: Selection, north: str, path: Path) -> KernelPhases:
+def _read_hdus(
+    hdus: list[HDU], selection: Selection, north: str, path: Path, fit_amplitudes: bool
+) -> KernelPhases:
     """Hand the HDUs to the reader of their format."""
     if is_implane(hdus):
         return read_implane(hdus, selection, north)
@@ -164,7 +217,7 @@ def _read_hdus(hdus: list[HDU], selection: Selection, north: str, path: Path) ->
     if is_phases_file(hdus):
         return read_phases(hdus, selection)
     if is_oifits(hdus):
-        data = read_oifits(hdus, selection, path.name)
+        data = read_oifits(hdus, selection, path.name, fit_amplitudes)
         return replace(data, simulated=True) if is_listed_as_simulated(path) else data
     if is_kpfits(hdus):
         return read_kpfits(hdus, selection)
@@ -192,5 +245,5 @@ def targets_in(path: PathLike) -> list[str]:
         The targets' names. The list is empty if the file holds fewer than two.
     """
     with open_fits(as_paths(path)[0]) as hdus:
-        names = target_names(hdus) if is_oifits(hdus) else kpfits_targets(hdus)
+        names = targets_to_choose(hdus) if is_oifits(hdus) else kpfits_targets(hdus)
     return names if len(names) > 1 else []

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from kpwidgets.base.units import SECONDS_PER_DAY
 from kpwidgets.phases.blocks import block_diagonal, consecutive_slices
+from kpwidgets.phases.tables import WAVELENGTH_RANGE_UM as WAVELENGTH_RANGE_UM
+from kpwidgets.phases.tables import Table, overlapping_rows, usable_values
 from kpwidgets.phases.triangles import (
     ROUNDING_TOLERANCE,
     TriangleGroup,
@@ -21,29 +22,20 @@ from kpwidgets.phases.triangles import (
     triangle_sides,
 )
 
-# Rows whose times differ by no more than 0.01 s are simultaneous. It is a rule of thumb.
-_SAME_TIME_DAYS = 0.01 / SECONDS_PER_DAY
 # The Earth's rotation moves a baseline by at most this fraction of its length in a day.
 _ROTATION_RAD_PER_DAY = 2 * np.pi
-# A date or time larger than this is a placeholder, and counts as zero.
-_LARGEST_TIME = 1e12
-# An error no larger than the rounding of double precision counts as zero.
-_SMALLEST_ERROR_RAD = 1e-15
 # An error this large already gives a phase no weight, and a larger one would spoil the
 # conditioning.
 LARGEST_ERROR_RAD = 100.0
-# These ranges are far wider than any instrument's. They catch zeros and placeholders.
-_BASELINE_RANGE_M = (1e-6, 1e8)
-WAVELENGTH_RANGE_UM = (1e-3, 1e8)
 # Two rules of thumb recognise a pattern of ±1/3 that was made for other triangles. Three times each
 # correlation is within the first of 0 or ±1, and one differs by the second from the true pattern.
 _PATTERN_TOLERANCE = 0.02
 _PATTERN_MISMATCH = 0.1
 
 
-@dataclass(frozen=True, eq=False)
-class ClosureTable:
-    """Closure phases as files hold them: a row for each triangle and time, a column a channel.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ClosureTable(Table):
+    """Closure phases as files hold them: a `Table` with a row for each triangle and time.
 
     Parameters
     ----------
@@ -51,47 +43,18 @@ class ClosureTable:
         The sides AB and BC of each triangle, east and north.
     phases_rad, errors_rad : ndarray, shape (n_rows, n_channels)
         The closure phases and their 1σ errors.
-    flags : ndarray of bool, shape (n_rows, n_channels)
-        True where the file says not to use a value.
-    wavelength_um, bandwidth_um : ndarray, shape (n_channels,)
-        The centre and full width of each channel.
-    mjd, time_s : ndarray, shape (n_rows,)
-        The date of each row. `time_s` tells apart rows whose `mjd` is a whole day.
-    index : ndarray of int, shape (n_rows, n_channels)
-        Each value's row in a matrix of correlations, or -1 if it has none.
-    dimming : (float, float), default (0, 0)
-        The attenuation by the window, as in a `Snapshot`.
     rejected : ndarray, shape (n_rows, n_modes), optional
         Each column is a pattern over the rows that a calibration has left out of every channel.
-    stations : ndarray, shape (n_rows, 3), optional
-        The numbers that the file gives to A, B and C. They may be wrong.
-    integration_s : ndarray, shape (n_rows,), optional
-        The time over which each row was averaged.
-    is_our_export : bool, default False
-        Whether kpwidgets wrote the table, which then has one exposure at each time.
     """
 
     uv1_m: np.ndarray
     uv2_m: np.ndarray
     phases_rad: np.ndarray
     errors_rad: np.ndarray
-    flags: np.ndarray
-    wavelength_um: np.ndarray
-    bandwidth_um: np.ndarray
-    mjd: np.ndarray
-    time_s: np.ndarray
-    index: np.ndarray
-    dimming: tuple[float, float] = (0.0, 0.0)
     rejected: np.ndarray | None = None
-    stations: np.ndarray | None = None
-    integration_s: np.ndarray | None = None
-    is_our_export: bool = False
 
-    @property
-    def usable_bandwidth_um(self) -> np.ndarray:
-        """Each channel's width, or 0 where it is missing or wider than its own wavelength."""
-        has_width = (self.bandwidth_um > 0) & (self.bandwidth_um < self.wavelength_um)
-        return np.where(has_width, self.bandwidth_um, 0.0)
+    _PER_ROW = (*Table._PER_ROW, "uv1_m", "uv2_m", "rejected")
+    _PER_VALUE = (*Table._PER_VALUE, "phases_rad", "errors_rad")
 
 
 def usable_phases(table: ClosureTable, dropped: Counter[str]) -> np.ndarray:
@@ -111,26 +74,7 @@ def usable_phases(table: ClosureTable, dropped: Counter[str]) -> np.ndarray:
     """
     with np.errstate(invalid="ignore", over="ignore"):
         sides_m = np.stack([table.uv1_m, table.uv2_m, table.uv1_m + table.uv2_m])
-        lengths_m = np.hypot(sides_m[..., 0], sides_m[..., 1])
-    has_valid_sides = _within(lengths_m, _BASELINE_RANGE_M).T.all(axis=1, keepdims=True)
-    # The tests are negated, and not reversed, so that a NaN fails them.
-    faults = {
-        "flagged": table.flags,
-        "not finite": ~(np.isfinite(table.phases_rad) & np.isfinite(table.errors_rad)),
-        "error not positive": ~(table.errors_rad > _SMALLEST_ERROR_RAD),
-        "no valid baseline": ~has_valid_sides,
-        "no valid wavelength": ~_within(table.wavelength_um, WAVELENGTH_RANGE_UM),
-    }
-    usable = np.ones(table.phases_rad.shape, dtype=bool)
-    for reason, faulty in faults.items():
-        dropped[reason] += int((usable & faulty).sum())
-        usable &= ~faulty
-    return usable
-
-
-def _within(values: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
-    low, high = bounds
-    return (values >= low) & (values <= high)
+    return usable_values(table, table.phases_rad, table.errors_rad, sides_m, dropped)
 
 
 def find_exposures(
@@ -153,14 +97,11 @@ def find_exposures(
         The exposures of one time, from the earliest. Each has its rows of the table, and whether
         they were averaged over different times, so that their baselines differ a little.
     """
-    when_days = _when_days(table)
+    when_days = table.when_days
     sides_m = np.zeros((len(when_days), 3, 2))
     sides_m[rows] = triangle_sides(table.uv1_m[rows], table.uv2_m[rows])
-    in_order = rows[np.argsort(when_days[rows], kind="stable")]
-    is_gap = np.diff(when_days[in_order]) > _SAME_TIME_DAYS
-    simultaneous = np.split(in_order, np.flatnonzero(is_gap) + 1)
 
-    for parts in _overlapping(table, simultaneous, when_days):
+    for parts in overlapping_rows(table, rows):
         together = np.concatenate(parts)
         if len(parts) > 1:
             tolerance = ROUNDING_TOLERANCE + _ROTATION_RAD_PER_DAY * np.ptp(when_days[together])
@@ -171,14 +112,6 @@ def find_exposures(
         for part in map(np.sort, parts):
             groups = _groups_of_one_time(table, part, sides_m[part], notes)
             yield [(replace(group, rows=part[group.rows]), False) for group in groups]
-
-
-def _when_days(table: ClosureTable) -> np.ndarray:
-    """Return each row's time. `time_s` is added to a date that is a whole day. NaN counts as 0."""
-    mjd = np.where(np.abs(table.mjd) < _LARGEST_TIME, table.mjd, 0.0)
-    time_s = np.where(np.abs(table.time_s) < _LARGEST_TIME, table.time_s, 0.0)
-    is_whole_day = mjd == np.floor(mjd)
-    return np.asarray(mjd + np.where(is_whole_day, time_s / SECONDS_PER_DAY, 0))
 
 
 def _stations(table: ClosureTable, rows: np.ndarray) -> np.ndarray | None:
@@ -193,37 +126,6 @@ def _groups_of_one_time(
         # The sides must come back as they were written. OI_CORR holds their dependences.
         return [group_as_given(sides_m)]
     return group_triangles(table.uv1_m[rows], table.uv2_m[rows], _stations(table, rows), notes)
-
-
-def _overlapping(
-    table: ClosureTable, simultaneous: list[np.ndarray], when_days: np.ndarray
-) -> list[list[np.ndarray]]:
-    """Gather the groups of simultaneous rows that were averaged over much the same time.
-
-    The pipelines of GRAVITY and MIRC date each triangle by the frames that it kept, so the
-    triangles of one exposure can have several dates.
-    """
-    if table.stations is None or table.integration_s is None or len(simultaneous) < 2:
-        return [[rows] for rows in simultaneous]
-    triangles = [frozenset(corners) for corners in table.stations.tolist()]
-    starts_days = when_days[[rows[0] for rows in simultaneous]]
-
-    # A run is a range of groups. Each starts alone, and we join the closest neighbours first.
-    first_of_run = np.arange(len(simultaneous))
-    last_of_run = np.arange(len(simultaneous))
-    for gap in np.argsort(np.diff(starts_days), kind="stable"):
-        first = first_of_run[gap]
-        last = last_of_run[gap + 1]
-        earlier = np.concatenate(simultaneous[first : gap + 1])
-        later = np.concatenate(simultaneous[gap + 1 : last + 1])
-        both = np.concatenate([earlier, later])
-        apart_s = (when_days[later].mean() - when_days[earlier].mean()) * SECONDS_PER_DAY
-        # The middle of one must lie within the other, and an exposure has each triangle once.
-        overlaps = apart_s < table.integration_s[both].max() / 2
-        if overlaps and len({triangles[row] for row in both}) == len(both):
-            first_of_run[first : last + 1] = first
-            last_of_run[first : last + 1] = last
-    return [simultaneous[first : last_of_run[first] + 1] for first in np.unique(first_of_run)]
 
 
 def white_noise_correlation(closure_matrix: np.ndarray) -> np.ndarray:

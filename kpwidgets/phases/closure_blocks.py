@@ -1,7 +1,8 @@
 """From tables of closure phases to independent observables (Ireland 2013, sections 3 and 4.2).
 
 We cut each table into pieces, one for each exposure and channel. A piece becomes a `Snapshot`, and
-the pieces that a file's correlations link become one `Block`.
+the pieces that a file's correlations link become one `Block`. Squared visibilities that a file
+correlates take the same route.
 """
 
 from collections import Counter
@@ -16,6 +17,7 @@ from kpwidgets.base.errors import InputError
 from kpwidgets.base.sky import wrap_rad
 from kpwidgets.core.kernel import independent_projection
 from kpwidgets.phases.blocks import (
+    PHASES,
     Block,
     Snapshot,
     block_diagonal,
@@ -30,6 +32,7 @@ from kpwidgets.phases.closure import (
     usable_phases,
     white_noise_correlation,
 )
+from kpwidgets.phases.tables import Table
 from kpwidgets.phases.triangles import (
     TriangleGroup,
     group_as_given,
@@ -50,22 +53,23 @@ _NEGLIGIBLE_SHARED_VARIANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class _Piece:
-    """The usable closure phases of one exposure and channel."""
+class Piece:
+    """The usable values of one exposure and channel. The fields are much as in a `Snapshot`."""
 
     uv_m: np.ndarray
     wavelength_um: float
     bandwidth_um: float
-    closure_matrix: np.ndarray
+    operator: np.ndarray
     projection: np.ndarray
     white_pattern: np.ndarray  # the correlations that white baseline noise would give
-    phases_rad: np.ndarray
+    values_rad: np.ndarray
     errors_rad: np.ndarray
     index: np.ndarray
     epoch: str
     mjd: float
     dimming: tuple[float, float]
     is_our_export: bool
+    kind: str = PHASES
 
 
 def closure_blocks(
@@ -111,6 +115,16 @@ def epoch_name(mjd: float) -> str:
     return f"MJD {mjd:.7f}" if np.isfinite(mjd) else "undated"
 
 
+def epoch_of_row(table: Table, row: int) -> tuple[str, float]:
+    """Return the name and the MJD of an epoch that is dated by one row of a table."""
+    mjd = float(table.mjd[row])
+    time_s = float(table.time_s[row])
+    name = epoch_name(mjd)
+    if time_s and mjd % 1 == 0:
+        name += f" + {time_s:.2f} s"
+    return name, mjd
+
+
 def epoch_numbers(snapshots: Iterable[Snapshot]) -> np.ndarray:
     """Return the number of each snapshot's epoch, counted from 0 in order of first appearance.
 
@@ -146,17 +160,13 @@ def _exposures(
                 sides_m = triangle_sides(table.uv1_m[group.rows], table.uv2_m[group.rows])
                 modelled = group_as_given(sides_m)
                 dated_row = group.rows[len(group.rows) // 2]
-            mjd = float(table.mjd[dated_row])
-            time_s = float(table.time_s[dated_row])
-            epoch = epoch_name(mjd)
-            if time_s and mjd % 1 == 0:
-                epoch += f" + {time_s:.2f} s"
+            epoch, mjd = epoch_of_row(table, dated_row)
             if len(exposures) > 1:
                 epoch += f" #{number}"
             yield group, modelled, epoch, mjd
 
 
-def _pieces(table: ClosureTable, dropped: Counter[str], notes: list[str]) -> Iterator[_Piece]:
+def _pieces(table: ClosureTable, dropped: Counter[str], notes: list[str]) -> Iterator[Piece]:
     """Yield a piece for each exposure and channel, and count the unusable values in `dropped`."""
     usable = usable_phases(table, dropped)
     usable_rows = np.flatnonzero(usable.any(axis=1))
@@ -180,14 +190,14 @@ def _pieces(table: ClosureTable, dropped: Counter[str], notes: list[str]) -> Ite
                 projection = np.eye(len(rows))
             if table.rejected is not None:
                 projection = _without_modes(projection, table.rejected[rows])
-            yield _Piece(
+            yield Piece(
                 uv_m=modelled.uv_m,
                 wavelength_um=table.wavelength_um[channel],
                 bandwidth_um=bandwidth_um[channel],
-                closure_matrix=modelled.closure_matrix[kept],
+                operator=modelled.closure_matrix[kept],
                 projection=projection,
                 white_pattern=white_pattern,
-                phases_rad=wrap_rad(table.phases_rad[rows, channel]),
+                values_rad=wrap_rad(table.phases_rad[rows, channel]),
                 errors_rad=np.minimum(table.errors_rad[rows, channel], LARGEST_ERROR_RAD),
                 index=table.index[rows, channel],
                 epoch=epoch,
@@ -204,29 +214,30 @@ def _without_modes(projection: np.ndarray, modes: np.ndarray) -> np.ndarray:
     return left[:, rank:].T @ projection
 
 
-def _check_size(n_correlated: int) -> None:
+def _check_size(n_correlated: int, kind: str = PHASES) -> None:
     if n_correlated > MAX_CORRELATED:
+        what = "closure phases" if kind == PHASES else kind
         raise InputError(
-            f"{n_correlated:,} closure phases are correlated with one another; the limit is "
+            f"{n_correlated:,} {what} are correlated with one another; the limit is "
             f"{MAX_CORRELATED:,}. Choose a narrower range of wavelength or time."
         )
 
 
 def _correlated_blocks(
-    pieces: list[_Piece], correlation: csr_array
+    pieces: list[Piece], correlation: csr_array
 ) -> tuple[list[Block], list[str]]:
     """Return a block for each group of pieces that `correlation` links, and any warning."""
     blocks = []
     n_misordered = 0
-    for linked, stated in _linked_pieces(pieces, correlation):
+    for linked, stated in linked_pieces(pieces, correlation):
         if linked[0].is_our_export:  # we state every correlation, so none needs repair
-            blocks.append(_block(linked, stated))
+            blocks.append(block_of_pieces(linked, stated))
             continue
         patterns = [piece.white_pattern for piece in linked]
         completed, is_misordered = complete_correlation(stated, patterns)
         if is_misordered:
             n_misordered += 1
-        blocks.append(_block(linked, completed))
+        blocks.append(block_of_pieces(linked, completed))
 
     notes = []
     if n_misordered:
@@ -238,9 +249,9 @@ def _correlated_blocks(
     return blocks, notes
 
 
-def _linked_pieces(
-    pieces: list[_Piece], correlation: csr_array
-) -> Iterator[tuple[list[_Piece], np.ndarray]]:
+def linked_pieces(
+    pieces: list[Piece], correlation: csr_array
+) -> Iterator[tuple[list[Piece], np.ndarray]]:
     """Yield each group of pieces that `correlation` links, with its dense part of the matrix."""
     # The piece that holds each of the file's values, or -1 for a value that is not in use.
     piece_of = np.full(correlation.shape[0], -1)
@@ -263,7 +274,7 @@ def _linked_pieces(
     for members in indices_by_label(group_of_piece):
         linked = [pieces[number] for number in members]
         index = np.concatenate([piece.index for piece in linked])
-        _check_size(len(index))
+        _check_size(len(index), linked[0].kind)
         row_in_group[index[index >= 0]] = np.flatnonzero(index >= 0)
         stated = np.eye(len(index))
         entries = entries_of_group.get(group_of_piece[members[0]])
@@ -272,7 +283,7 @@ def _linked_pieces(
         yield linked, stated
 
 
-def _block(pieces: list[_Piece], correlation: np.ndarray) -> Block:
+def block_of_pieces(pieces: list[Piece], correlation: np.ndarray) -> Block:
     """Return the block of linked pieces, with a snapshot for each piece if that is possible."""
     spans = consecutive_slices([len(piece.index) for piece in pieces])
     snapshots = [
@@ -291,7 +302,7 @@ def _block(pieces: list[_Piece], correlation: np.ndarray) -> Block:
 
 
 def _block_with_shared_error(
-    pieces: list[_Piece], snapshots: list[Snapshot], correlation: np.ndarray
+    pieces: list[Piece], snapshots: list[Snapshot], correlation: np.ndarray
 ) -> Block | None:
     """Write the links between snapshots as a shared error. Return None if they are too strong.
 
@@ -319,8 +330,8 @@ def _block_with_shared_error(
     return Block(with_own_errors, to_radians @ whitened_causes)
 
 
-def _snapshot(pieces: list[_Piece], correlation: np.ndarray) -> Snapshot:
-    """Return one snapshot of the pieces, whose closure phases have this matrix of correlations."""
+def _snapshot(pieces: list[Piece], correlation: np.ndarray) -> Snapshot:
+    """Return one snapshot of the pieces, whose values have this matrix of correlations."""
 
     def diagonal(matrices: list[np.ndarray]) -> np.ndarray:
         # A lone matrix is not copied, so that thousands of channels can share it.
@@ -336,12 +347,13 @@ def _snapshot(pieces: list[_Piece], correlation: np.ndarray) -> Snapshot:
         uv_m=np.concatenate([piece.uv_m for piece in pieces]),
         wavelength_um=np.repeat([piece.wavelength_um for piece in pieces], n_baselines),
         bandwidth_um=np.repeat([piece.bandwidth_um for piece in pieces], n_baselines),
-        operator=diagonal([piece.closure_matrix for piece in pieces]),
-        values_rad=np.concatenate([piece.phases_rad for piece in pieces]),
-        wraps=True,
+        operator=diagonal([piece.operator for piece in pieces]),
+        values_rad=np.concatenate([piece.values_rad for piece in pieces]),
+        wraps=pieces[0].kind == PHASES,
         projection=projection,
         covariance_rad2=covariance_rad2,
         epoch=pieces[0].epoch,
         mjd=pieces[0].mjd,
         dimming=pieces[0].dimming,
+        kind=pieces[0].kind,
     )

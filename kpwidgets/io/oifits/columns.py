@@ -1,6 +1,6 @@
 """The columns of OIFITS tables, as floats in known units."""
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from astropy.io import fits
@@ -17,6 +17,30 @@ _UM_PER_UNIT = {"um": 1.0, "mum": 1.0, "micron": 1.0, "micrometer": 1.0, "nm": 1
 _LONGEST_WAVELENGTH_M = 0.1
 # JWST's tables hold the day on which the visit began, which may be the one before the exposure's.
 _LATEST_EXPOSURE_DAYS = 2
+
+
+class Observable(NamedTuple):
+    """Where OIFITS keeps one kind of measurement, and what messages call it."""
+
+    table: str
+    column: str
+    error_column: str
+    covariance_image: str  # which fouriever adds
+    plural: str
+
+    @property
+    def corrindx_column(self) -> str:
+        """The column that numbers its values in `OI_CORR`."""
+        return f"CORRINDX_{self.column}"
+
+
+T3PHI = Observable("OI_T3", "T3PHI", "T3PHIERR", "CPCOV", "closure phases")
+VIS2 = Observable("OI_VIS2", "VIS2DATA", "VIS2ERR", "V2COV", "squared visibilities")
+
+
+def observable_of(hdu: fits.BinTableHDU) -> Observable:
+    """Return what we read from an `OI_T3` or `OI_VIS2` table."""
+    return VIS2 if hdu_name(hdu) == VIS2.table else T3PHI
 
 
 def has_column(hdu: fits.BinTableHDU, name: str) -> bool:

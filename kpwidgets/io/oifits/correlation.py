@@ -1,7 +1,7 @@
-"""The correlations of closure phases that a file states, in `OI_CORR` or fouriever's `CPCOV`.
+"""The correlations that a file states, in `OI_CORR` or in fouriever's `CPCOV` and `V2COV`.
 
-Each closure phase is known here by its index: its number when we count through all the values of
-the `OI_T3` tables, in the file's order.
+We take closure phases and squared visibilities apart. Each value is known here by its index: its
+number when we count through all the tables of its kind, in the file's order.
 """
 
 from dataclasses import dataclass, field
@@ -15,16 +15,16 @@ from kpwidgets.base.errors import InputError
 from kpwidgets.core.kernel import RANK_TOLERANCE
 from kpwidgets.io.fits.cards import header_text
 from kpwidgets.io.fits.open import named
-from kpwidgets.io.oifits.columns import Hdus, column, has_column, radians
+from kpwidgets.io.oifits.columns import T3PHI, Hdus, Observable, column, has_column, radians
 
 # A correlation lies within ±1. The margin allows for rounding.
 _LARGEST_CORRELATION = 1.001
-# The errors in CPCOV agree with T3PHIERR if they are within this fraction. It is a rule of thumb.
+# The errors in an image agree with the table's if they are within this fraction. A rule of thumb.
 _ERROR_AGREEMENT = 0.01
 
 
 class IndexedTable(NamedTuple):
-    """An `OI_T3` table, and the index of each of its values, with shape (n_rows, n_channels)."""
+    """A table of data, and the index of each of its values, with shape (n_rows, n_channels)."""
 
     hdu: fits.BinTableHDU
     indices: np.ndarray
@@ -32,21 +32,25 @@ class IndexedTable(NamedTuple):
 
 @dataclass
 class Stated:
-    """What a file states of the correlations among its closure phases.
+    """What a file states of the correlations among the values of one observable.
 
     Attributes
     ----------
     errors_rad : ndarray, shape (n_values,)
-        The errors that replace `T3PHIERR`, or NaN wherever `T3PHIERR` is to be used.
+        The errors that replace the tables' own, or NaN wherever those are to be used. They have no
+        unit if the values are squared visibilities.
+    observable : Observable
+        Which values these are.
     pairs : list of (ndarray, ndarray, ndarray)
         For each source: the first index of each pair of values, the second, and their correlation.
     sources : list of str
-        "OI_CORR" or "CPCOV", for each entry of `pairs`.
+        "OI_CORR", "CPCOV" or "V2COV", for each entry of `pairs`.
     notes : list of str
         Warnings about the matrices.
     """
 
     errors_rad: np.ndarray
+    observable: Observable = T3PHI
     pairs: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=list)
     sources: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -77,36 +81,45 @@ class Stated:
 
     def ignore(self, source: str, cause: str) -> None:
         """Record that a stated matrix cannot be used."""
+        if self.observable is T3PHI:
+            assumed = "Triangles that share a baseline are taken to have a correlation of ±1/3"
+        else:
+            assumed = "The squared visibilities are taken to have no correlation"
         self.notes.append(
-            f"{source} is ignored: {cause}. Triangles that share a baseline are taken to have a "
-            "correlation of ±1/3. To use the file's own, export it again."
+            f"{source} is ignored: {cause}. {assumed}. To use the file's own, export it again."
         )
 
+    def errors_or(self, index: np.ndarray, own_errors: np.ndarray) -> np.ndarray:
+        """Return the errors of the values at `index`: those stated here, or else `own_errors`."""
+        errors = self.errors_rad[index]
+        return np.where(np.isnan(errors), own_errors, errors)
 
-def stated_correlations(hdus: Hdus, tables: list[IndexedTable]) -> Stated:
-    """Gather the correlations of all the `tables`, from `OI_CORR` or else from `CPCOV`."""
+
+def stated_correlations(hdus: Hdus, tables: list[IndexedTable], observable: Observable) -> Stated:
+    """Gather the correlations of all the `tables`, from `OI_CORR` or else from an image."""
     n_values = sum(table.indices.size for table in tables)
-    stated = Stated(errors_rad=np.full(n_values, np.nan))
+    stated = Stated(np.full(n_values, np.nan), observable)
 
     by_corrname: dict[str, list[IndexedTable]] = {}
     for table in tables:
         name = header_text(table.hdu.header, "CORRNAME")
-        if name and has_column(table.hdu, "CORRINDX_T3PHI"):
+        if name and has_column(table.hdu, observable.corrindx_column):
             by_corrname.setdefault(name, []).append(table)
     for name, members in by_corrname.items():
         _add_oi_corr(stated, hdus, name, members)
 
     # In a file with CPPROJ, CPCOV describes the projected phases and not those of OI_T3.
+    # The same holds for the amplitudes.
     if stated.sources or named(hdus, "CPPROJ"):
         return stated
 
     by_instrument: dict[str, list[fits.ImageHDU]] = {}
-    for image in _images(hdus, "CPCOV"):
+    for image in _images(hdus, observable.covariance_image):
         by_instrument.setdefault(header_text(image.header, "INSNAME"), []).append(image)
     for name, images in by_instrument.items():
         # An image that names no instrument covers every table.
         members = [each for each in tables if name in ("", header_text(each.hdu.header, "INSNAME"))]
-        _add_cpcov(stated, images, members)
+        _add_covariances(stated, images, members)
     return stated
 
 
@@ -138,37 +151,41 @@ def _images(hdus: Hdus, name: str) -> list[fits.ImageHDU]:
 
 def _add_oi_corr(stated: Stated, hdus: Hdus, name: str, tables: list[IndexedTable]) -> None:
     """Add to `stated` the `OI_CORR` whose `CORRNAME` is `name`, which `tables` refer to."""
+    observable = stated.observable
     matches = [hdu for hdu in named(hdus, "OI_CORR") if header_text(hdu.header, "CORRNAME") == name]
     if not matches:
-        stated.ignore(f"OI_CORR '{name}'", "OI_T3 names it, but the file lacks it")
+        stated.ignore(f"OI_CORR '{name}'", f"{observable.table} names it, but the file lacks it")
         return
     oi_corr = matches[0]
     if not oi_corr.header["NAXIS2"]:
         return
 
-    file_indices, our_indices = _corrindx_and_indices(tables)
+    file_indices, our_indices = _corrindx_and_indices(tables, observable)
     sorted_file_indices, order = np.unique(file_indices, return_index=True)
     if len(sorted_file_indices) < len(file_indices):
-        stated.ignore("OI_CORR", "CORRINDX_T3PHI gives two closure phases the same index")
+        cause = f"{observable.corrindx_column} gives two {observable.plural} the same index"
+        stated.ignore("OI_CORR", cause)
         return
     our_indices = our_indices[order]
 
     iindx = column(oi_corr, "IINDX")[:, 0]
     jindx = column(oi_corr, "JINDX")[:, 0]
-    # The table's other rows concern other observables, such as squared visibilities.
+    # The table's other rows concern other observables.
     rows = np.isin(iindx, sorted_file_indices) & np.isin(jindx, sorted_file_indices)
     first = our_indices[np.searchsorted(sorted_file_indices, iindx[rows])]
     second = our_indices[np.searchsorted(sorted_file_indices, jindx[rows])]
     stated.add("OI_CORR", first, second, column(oi_corr, "CORR")[rows, 0])
 
 
-def _corrindx_and_indices(tables: list[IndexedTable]) -> tuple[np.ndarray, np.ndarray]:
+def _corrindx_and_indices(
+    tables: list[IndexedTable], observable: Observable
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the file's own index, and ours, for each value that takes part in an `OI_CORR`."""
     file_indices = []
     our_indices = []
     for hdu, indices in tables:
         # The column numbers each row's first channel, from 1, and the other channels follow it.
-        starts = column(hdu, "CORRINDX_T3PHI")[:, :1]
+        starts = column(hdu, observable.corrindx_column)[:, :1]
         takes_part = starts[:, 0] >= 1
         in_file = starts + np.arange(indices.shape[1])
         file_indices.append(in_file[takes_part].ravel())
@@ -176,13 +193,17 @@ def _corrindx_and_indices(tables: list[IndexedTable]) -> tuple[np.ndarray, np.nd
     return np.concatenate(file_indices), np.concatenate(our_indices)
 
 
-def _add_cpcov(stated: Stated, images: list[fits.ImageHDU], tables: list[IndexedTable]) -> None:
-    """Add to `stated` the `CPCOV` images of `tables`. Each holds a covariance per observation."""
+def _add_covariances(
+    stated: Stated, images: list[fits.ImageHDU], tables: list[IndexedTable]
+) -> None:
+    """Add to `stated` the images of `tables`. Each holds a covariance per observation."""
+    observable = stated.observable
+    source = observable.covariance_image
     stacks = [np.array(image.data, dtype=float, ndmin=3) for image in images]
     n_values = sum(table.indices.size for table in tables)
     is_square = all(stack.ndim == 3 and stack.shape[1] == stack.shape[2] for stack in stacks)
     if not is_square or sum(stack[..., 0].size for stack in stacks) != n_values:
-        stated.ignore("CPCOV", f"its shape does not fit the {n_values} closure phases")
+        stated.ignore(source, f"its shape does not fit the {n_values} {observable.plural}")
         return
 
     indices = np.concatenate([table.indices.ravel() for table in tables])
@@ -191,18 +212,22 @@ def _add_cpcov(stated: Stated, images: list[fits.ImageHDU], tables: list[Indexed
     errors = np.sqrt(np.where(np.isfinite(variances) & (variances > 0), variances, np.nan))
     first, second, covariances = _nonzero_entries(stacks)
     correlations = covariances / errors[first] / errors[second]
-    is_valid = stated.add("CPCOV", indices[first], indices[second], correlations)
+    is_valid = stated.add(source, indices[first], indices[second], correlations)
     if not is_valid:
         return
 
-    ratios = _ratios_to_t3phierr(errors, tables)
-    agree_in_degrees = np.allclose(ratios, np.degrees(1), rtol=_ERROR_AGREEMENT)
-    agree_in_radians = np.allclose(ratios, 1, rtol=_ERROR_AGREEMENT)
-    if not agree_in_degrees and not agree_in_radians:
+    ratios = _ratios_to_own_errors(errors, tables, observable)
+    agree_in_degrees = observable is T3PHI and np.allclose(
+        ratios, np.degrees(1), rtol=_ERROR_AGREEMENT
+    )
+    agree_as_they_are = np.allclose(ratios, 1, rtol=_ERROR_AGREEMENT)
+    if not agree_in_degrees and not agree_as_they_are:
         stated.errors_rad[indices] = errors
+        unit = ", read as rad²," if observable is T3PHI else ""
         stated.notes.append(
-            f"The errors in CPCOV, read as rad², are {ratios.min():.3g} to {ratios.max():.3g} "
-            "times T3PHIERR. Those of CPCOV are used; check that it belongs to these rows."
+            f"The errors in {source}{unit} are {ratios.min():.3g} to {ratios.max():.3g} times "
+            f"{observable.error_column}. Those of {source} are used; check that it belongs to "
+            "these rows."
         )
 
 
@@ -222,11 +247,15 @@ def _nonzero_entries(stacks: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, 
     return np.concatenate(rows), np.concatenate(cols), np.concatenate(values)
 
 
-def _ratios_to_t3phierr(errors: np.ndarray, tables: list[IndexedTable]) -> np.ndarray:
-    """Return `errors` over the tables' own errors in radians, wherever both are usable."""
-    parts_rad = [
-        np.broadcast_to(radians(hdu, "T3PHIERR"), indices.shape).ravel() for hdu, indices in tables
+def _ratios_to_own_errors(
+    errors: np.ndarray, tables: list[IndexedTable], observable: Observable
+) -> np.ndarray:
+    """Return `errors` over the tables' own, with angles in radians, wherever both are usable."""
+    read_column = radians if observable is T3PHI else column
+    parts = [
+        np.broadcast_to(read_column(hdu, observable.error_column), indices.shape).ravel()
+        for hdu, indices in tables
     ]
-    listed_rad = np.concatenate(parts_rad)
-    comparable = (listed_rad > 0) & np.isfinite(listed_rad) & np.isfinite(errors)
-    return errors[comparable] / listed_rad[comparable]
+    listed = np.concatenate(parts)
+    comparable = (listed > 0) & np.isfinite(listed) & np.isfinite(errors)
+    return errors[comparable] / listed[comparable]

@@ -3,7 +3,9 @@
 import gzip
 import hashlib
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from kpwidgets.io.fits.cards import header_text
 from kpwidgets.io.fits.open import named
 from kpwidgets.io.oifits.columns import Hdus, column
 
+HOLDS_INTEGRATIONS = "it holds single integrations, like JWST's amimulti-oi"
 # The keywords in which a simulator may leave its name, and the words that we look for in them.
 _NAME_KEYWORDS = ("OBJECT", "ORIGIN", "OBSERVER", "TELESCOP", "INSTRUME", "INSMODE", "PROCSOFT")
 _SIMULATED_NAME = re.compile(r"simulat|synthetic|(?<![a-z])(fake|aspro|mirage|simu(?![a-z]))", re.I)
@@ -59,6 +62,12 @@ def is_listed_as_simulated(path: Path) -> bool:
     return f"sha256:{hashlib.sha256(content).hexdigest()}" in _simulated_checksums()
 
 
+def smallest_aperture_m(meta: Mapping[str, Any]) -> float | None:
+    """Return the smallest telescope that the files of some data record, or None if none does."""
+    apertures_m = [origin.get("aperture_m") for origin in meta.get("joined", [meta])]
+    return min(filter(None, apertures_m), default=None)
+
+
 def _array_columns(hdus: Hdus) -> set[str]:
     """Return the names of the columns of `OI_ARRAY`, which differ between JWST's products."""
     return {name.upper() for hdu in named(hdus, "OI_ARRAY") for name in hdu.columns.names}
@@ -87,10 +96,10 @@ def error_warnings(hdus: Hdus) -> list[str]:
     return []
 
 
-def uncalibrated_mark(hdus: Hdus, file_name: str = "") -> str:
-    """Return what marks the closure phases as uncalibrated, or '' if nothing does."""
+def uncalibrated_mark(hdus: Hdus, file_name: str = "", table: str = "OI_T3") -> str:
+    """Return what marks one kind of table as uncalibrated, or '' if nothing does."""
     header = hdus[0].header
-    for hdu in (hdus[0], *named(hdus, "OI_T3")):
+    for hdu in (hdus[0], *named(hdus, table)):
         for keyword in ("CALSTAT", "CALFLAG", "CALIBRAT"):
             stated = header_text(hdu.header, keyword)
             if stated.upper() in ("U", "F", "FALSE", "NO", "UNCALIBRATED"):

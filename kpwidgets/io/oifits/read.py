@@ -1,34 +1,46 @@
-"""Read closure phases from OIFITS 1 and 2."""
+"""Read OIFITS 1 and 2: the closure phases here, and the amplitudes in `read_amplitudes.py`."""
 
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
-from astropy.io import fits
 
 from kpwidgets.base.errors import InputError, counted
 from kpwidgets.io.files import check_version
 from kpwidgets.io.fits.cards import header_number, header_text
 from kpwidgets.io.fits.open import hdu_name
-from kpwidgets.io.oifits.columns import Hdus
+from kpwidgets.io.oifits.columns import T3PHI, VIS2, Hdus, Observable
 from kpwidgets.io.oifits.correlation import Stated, rejected_modes, stated_correlations
 from kpwidgets.io.oifits.provenance import (
+    HOLDS_INTEGRATIONS,
     error_warnings,
     is_normalised,
     is_simulated,
     uncalibrated_mark,
 )
+from kpwidgets.io.oifits.read_amplitudes import TABLE_FAULTS, read_amplitudes
 from kpwidgets.io.oifits.read_tables import (
     EXPORT_VERSION,
-    closure_hdus,
+    aperture_m,
     closure_table,
+    data_hdus,
     holds_integrations,
     indexed_tables,
     instrument_of,
     is_our_export,
-    row_targets,
+)
+from kpwidgets.io.oifits.select import (
+    Reading,
+    averaging_note,
+    choose_target,
+    distinct_names,
+    no_closure_phases,
+    no_such_instrument,
+    selected_tables,
+    targets_with,
 )
 from kpwidgets.io.selection import Selection, list_names, name_key
+from kpwidgets.phases.amplitudes.holding import LEFT_OUT
 from kpwidgets.phases.averaging import average_integrations
 from kpwidgets.phases.closure import ClosureTable
 from kpwidgets.phases.closure_blocks import closure_blocks
@@ -37,6 +49,7 @@ from kpwidgets.phases.kernel_phases import KernelPhases
 # Some files give phases from 0° to 360°, so only a larger one gets a warning. The margin allows for
 # rounding.
 _LARGEST_PHASE_RAD = 2.001 * np.pi
+_NO_ERRORS = "The closure phases have no errors, and too few integrations to give any"
 
 
 def is_oifits(hdus: Hdus) -> bool:
@@ -46,18 +59,22 @@ def is_oifits(hdus: Hdus) -> bool:
 
 def target_names(hdus: Hdus) -> list[str]:
     """Return the targets that have closure phases, each once however its name is spelt."""
-    names = (name for hdu in closure_hdus(hdus) for name in row_targets(hdus, hdu))
-    return list({name_key(name): name for name in names}.values())
+    return targets_with(hdus, T3PHI)
+
+
+def targets_to_choose(hdus: Hdus) -> list[str]:
+    """Return the targets that have closure phases or, if none has, squared visibilities."""
+    return target_names(hdus) or _amplitude_targets(hdus)
 
 
 def integrations(hdus: Hdus) -> bool:
     """Whether the columns of `T3PHI` are integrations, not channels, as in JWST's amimulti-oi."""
-    return any(holds_integrations(hdus, hdu) for hdu in closure_hdus(hdus))
+    return any(holds_integrations(hdus, hdu) for hdu in data_hdus(hdus, T3PHI))
 
 
-def correlations(hdus: Hdus) -> Stated:
-    """Return what the file states of correlations, over the `index` of its `closure_tables`."""
-    return stated_correlations(hdus, indexed_tables(hdus))
+def correlations(hdus: Hdus, observable: Observable = T3PHI) -> Stated:
+    """Return what the file states of correlations, over the `index` of the observable's tables."""
+    return stated_correlations(hdus, indexed_tables(hdus, observable), observable)
 
 
 def closure_tables(
@@ -82,12 +99,18 @@ def closure_tables(
     target : str
         The target's name, as the file spells it.
     """
-    chosen, target, _ = _selected_tables(hdus, selection)
+    _check_version(hdus)
+    target = choose_target(hdus, target_names(hdus), selection.target)
+    chosen = selected_tables(hdus, T3PHI, closure_table, target, selection, Counter())
+    if not chosen:
+        raise no_such_instrument(hdus, [T3PHI], target, selection)
     return [_with_stated_errors(table, stated) for _, table in chosen], target
 
 
-def read_oifits(hdus: Hdus, selection: Selection, file_name: str = "") -> KernelPhases:
-    """Return the selected closure phases, ready to fit.
+def read_oifits(
+    hdus: Hdus, selection: Selection, file_name: str = "", fit_amplitudes: bool = False
+) -> KernelPhases:
+    """Return the selected closure phases and squared visibilities, ready to fit.
 
     Parameters
     ----------
@@ -97,6 +120,8 @@ def read_oifits(hdus: Hdus, selection: Selection, file_name: str = "") -> Kernel
         The target, instrument, wavelengths and times to take.
     file_name : str, default ""
         The file's name, which can tell whether a JWST product is calibrated.
+    fit_amplitudes : bool, default False
+        Whether the squared visibilities, if there are usable ones, are fitted or set aside.
 
     Returns
     -------
@@ -106,9 +131,80 @@ def read_oifits(hdus: Hdus, selection: Selection, file_name: str = "") -> Kernel
     Raises
     ------
     InputError
-        If the file is damaged, or the selection is ambiguous or holds no usable closure phase.
+        If the file is damaged, or the selection is ambiguous or holds nothing to fit.
     """
-    chosen, target, dropped = _selected_tables(hdus, selection)
+    _check_version(hdus)
+    target = _target_of_either_kind(hdus, selection.target)
+    phases = _read_phases(hdus, target, selection, file_name)
+    amplitudes = read_amplitudes(hdus, target, selection, file_name, phases.blocks, fit_amplitudes)
+
+    fitted = [phases, amplitudes] if fit_amplitudes else [phases]
+    if not phases.blocks:
+        _check_without_phases(hdus, target, selection, phases, amplitudes, fit_amplitudes)
+    used = [pair for part in fitted for pair in part.chosen]
+    sources = [source for part in fitted for source in part.correlation_sources]
+    is_uncalibrated = any(part.is_uncalibrated for part in fitted)
+    header = hdus[0].header
+    meta = {
+        "format": "OIFITS 2" if "2" in header_text(header, "CONTENT") else "OIFITS 1",
+        "instruments": list(dict.fromkeys(instrument_of(hdu) for hdu, _ in used)),
+        "telescope": header_text(header, "TELESCOP") or None,
+        "aperture_m": aperture_m(hdus, used),
+        "calibrated": False if is_uncalibrated else None,  # None means that we cannot tell
+        "correlations": " and ".join(dict.fromkeys(sources)) or None,
+    }
+    if amplitudes.why_empty:
+        meta[LEFT_OUT] = amplitudes.why_empty
+    return KernelPhases(
+        blocks=tuple(block for part in fitted for block in part.blocks),
+        target=target,
+        simulated=is_simulated(hdus, target),
+        dropped={reason: count for part in fitted for reason, count in part.dropped.items()},
+        notes=tuple(dict.fromkeys(phases.notes + amplitudes.notes)),
+        meta=meta,
+        unfitted_amplitudes=() if fit_amplitudes else amplitudes.blocks,
+    )
+
+
+def _check_without_phases(
+    hdus: Hdus,
+    target: str,
+    selection: Selection,
+    phases: Reading,
+    amplitudes: Reading,
+    fit_amplitudes: bool,
+) -> None:
+    """Refuse a selection that has no usable closure phase, unless its amplitudes are fitted."""
+    if amplitudes.blocks and fit_amplitudes:
+        if phases.chosen:
+            phases.notes.append(f"{phases.why_empty}. The squared visibilities are fitted alone.")
+        return
+    if amplitudes.blocks:
+        raise InputError(
+            f"{phases.why_empty}. The file does have squared visibilities: to fit those alone, "
+            "use amplitudes=True or --amplitudes."
+        )
+    if selection.instrument and not phases.chosen and not amplitudes.chosen:
+        observables = [T3PHI, VIS2] if _amplitude_targets(hdus) else [T3PHI]
+        raise no_such_instrument(hdus, observables, target, selection)
+
+    if not phases.chosen:
+        remedy = "Give data from three or more apertures."
+    elif phases.why_empty == _NO_ERRORS:
+        remedy = "Use an exposure with several, or reduce the images with `kpwidgets reduce`."
+    else:
+        remedy = "Check the flags, the errors and any range that you chose."
+    if fit_amplitudes or not phases.chosen:
+        remedy = f"It has no usable amplitudes either: {amplitudes.why_empty}. {remedy}"
+    raise InputError(f"{phases.why_empty}. {remedy}")
+
+
+def _read_phases(hdus: Hdus, target: str, selection: Selection, file_name: str) -> Reading:
+    """Return the selected closure phases. If none is usable, `why_empty` is a sentence on why."""
+    dropped: Counter[str] = Counter()
+    chosen = selected_tables(hdus, T3PHI, closure_table, target, selection, dropped)
+    if not chosen:
+        return Reading(why_empty=_why_no_table(hdus, target, selection))
     stated = correlations(hdus)
     rejected = rejected_modes(hdus)
     why_uncalibrated = uncalibrated_mark(hdus, file_name)
@@ -117,12 +213,8 @@ def read_oifits(hdus: Hdus, selection: Selection, file_name: str = "") -> Kernel
     tables = []
     for hdu, table in chosen:
         if holds_integrations(hdus, hdu) and table.phases_rad.size:
-            if not why_uncalibrated:
-                why_uncalibrated = "it holds single integrations, like JWST's amimulti-oi"
-            notes.append(
-                f"The {table.phases_rad.shape[1]} integrations were averaged, and the errors come "
-                "from their scatter."
-            )
+            why_uncalibrated = why_uncalibrated or HOLDS_INTEGRATIONS
+            notes.append(averaging_note(table))
             tables.append(average_integrations(table, dropped))
         else:
             tables.append(_with_stated_errors(table, stated))
@@ -136,28 +228,32 @@ def read_oifits(hdus: Hdus, selection: Selection, file_name: str = "") -> Kernel
     notes += _warnings(tables, instruments, why_uncalibrated)
 
     if all(map(_has_no_errors, tables)) and (why_uncalibrated or is_normalised(hdus)):
-        raise InputError(
-            "The closure phases have no errors, and too few integrations to give any. Use an "
-            "exposure with several, or reduce the images with `kpwidgets reduce`."
-        )
+        return Reading(chosen=chosen, why_empty=_NO_ERRORS)
 
     blocks, unusable = closure_blocks(tables, stated.matrix(), notes)
-    unselected = {reason: count for reason, count in dropped.items() if count}
-    header = hdus[0].header
-    return KernelPhases(
+    all_dropped = unusable | {reason: count for reason, count in dropped.items() if count}
+    why_empty = ""
+    if not blocks:
+        counts = ", ".join(f"{count} {reason}" for reason, count in all_dropped.items())
+        why_empty = "No usable closure or kernel phase is left"
+        why_empty += f" (dropped: {counts})" if counts else ""
+    return Reading(
         blocks=blocks,
-        target=target,
-        simulated=is_simulated(hdus, target),
-        dropped=unusable | unselected,
-        notes=tuple(dict.fromkeys(notes + stated.notes)),
-        meta={
-            "format": "OIFITS 2" if "2" in header_text(header, "CONTENT") else "OIFITS 1",
-            "instruments": instruments,
-            "telescope": header_text(header, "TELESCOP") or None,
-            "calibrated": False if why_uncalibrated else None,  # None means that we cannot tell
-            "correlations": " and ".join(dict.fromkeys(stated.sources)) or None,
-        },
+        chosen=chosen,
+        dropped=all_dropped,
+        notes=notes + stated.notes,
+        correlation_sources=stated.sources,
+        is_uncalibrated=bool(why_uncalibrated),
+        why_empty=why_empty,
     )
+
+
+def _why_no_table(hdus: Hdus, target: str, selection: Selection) -> str:
+    """Return a sentence, without its full stop, on why no `OI_T3` is selected."""
+    if not data_hdus(hdus, T3PHI):
+        return no_closure_phases(hdus)
+    instrument = f" from '{selection.instrument}'" if selection.instrument else ""
+    return f"The file has no closure phases of {target or 'the target'}{instrument}"
 
 
 def _warnings(
@@ -196,95 +292,27 @@ def _has_no_errors(table: ClosureTable) -> bool:
 
 def _with_stated_errors(table: ClosureTable, stated: Stated) -> ClosureTable:
     """Return the table with the errors of `CPCOV`, where those replace `T3PHIERR`."""
-    errors_rad = stated.errors_rad[table.index]
-    return replace(table, errors_rad=np.where(np.isnan(errors_rad), table.errors_rad, errors_rad))
+    return replace(table, errors_rad=stated.errors_or(table.index, table.errors_rad))
 
 
-def _selected_tables(
-    hdus: Hdus, selection: Selection
-) -> tuple[list[tuple[fits.BinTableHDU, ClosureTable]], str, Counter[str]]:
-    """Return each wanted `OI_T3` with its selected values, the target, and the counts left out."""
+def _check_version(hdus: Hdus) -> None:
+    """Refuse a file that a later kpwidgets wrote."""
     if is_our_export(hdus):
         check_version(header_number(hdus[0].header, "KPVERS"), EXPORT_VERSION)
-    target = _choose_target(hdus, selection.target)
-
-    with_target = []
-    for hdu, indices in indexed_tables(hdus):
-        names = row_targets(hdus, hdu)
-        spellings = [name for name in set(names) if name_key(name) == name_key(target)]
-        is_target_row = np.isin(names, spellings)
-        if is_target_row.any():
-            with_target.append((hdu, indices, is_target_row))
-    available = [instrument_of(hdu) for hdu, _, _ in with_target]
-    instruments = _choose_instruments(available, selection.instrument, target)
-
-    chosen = []
-    dropped: Counter[str] = Counter()
-    for hdu, indices, is_target_row in with_target:
-        if instrument_of(hdu) in instruments:
-            table = closure_table(hdus, hdu, indices)
-            chosen.append((hdu, _within_ranges(table, is_target_row, selection, dropped)))
-    return chosen, target, dropped
 
 
-def _choose_target(hdus: Hdus, wanted: str | None) -> str:
-    """Return the file's spelling of the `wanted` target, or its only target if none is wanted."""
+def _amplitude_targets(hdus: Hdus) -> list[str]:
+    """Return the targets that have squared visibilities, or none if their tables are damaged."""
+    try:
+        return targets_with(hdus, VIS2)
+    except TABLE_FAULTS:
+        return []
+
+
+def _target_of_either_kind(hdus: Hdus, wanted: str | None) -> str:
+    """Return the `wanted` target, or the only one. Those with closure phases come first."""
     names = target_names(hdus)
-    if not names:
-        held = ", ".join(sorted({hdu_name(hdu) for hdu in hdus[1:]}))
-        raise InputError(
-            f"The file has no closure phases: no OI_T3 rows, only {held}. Visibilities alone "
-            "cannot be used; give data from three or more apertures."
-        )
-    if wanted is None and len(names) > 1:
-        raise InputError(
-            f"The file holds {len(names)} targets: {list_names(names)}. "
-            "Choose one by name, with target= or --target."
-        )
-    for name in names:
-        if wanted is None or name_key(name) == name_key(wanted):
-            return name
-    raise InputError(f"There is no target '{wanted}'. Choose from {list_names(names)}.")
-
-
-def _choose_instruments(names: list[str], wanted: str | None, target: str) -> list[str]:
-    """Return the names that equal `wanted`, or else those that start with it. None takes all."""
-    key = name_key(wanted or "")
-    exact = [name for name in names if name_key(name) == key]
-    if wanted and exact:
-        return exact
-    # Names often end in a wavelength range or a polarisation.
-    by_start = [name for name in names if name_key(name).startswith(key)]
-    if by_start:
-        return by_start
-    raise InputError(
-        f"There is no instrument '{wanted}' for {target or 'the target'}. "
-        f"Choose from {list_names(dict.fromkeys(names))}."
-    )
-
-
-def _within_ranges(
-    table: ClosureTable, is_target_row: np.ndarray, selection: Selection, dropped: Counter[str]
-) -> ClosureTable:
-    """Return the target's values at the selected times and wavelengths, and count the others."""
-    rows = is_target_row & selection.wants("mjd", table.mjd)
-    channels = selection.wants("wavelength_um", table.wavelength_um)
-    dropped["outside the time range"] += int((is_target_row & ~rows).sum()) * len(channels)
-    dropped["outside the wavelength range"] += int(rows.sum() * (~channels).sum())
-    cells = np.ix_(rows, channels)
-    return replace(
-        table,
-        uv1_m=table.uv1_m[rows],
-        uv2_m=table.uv2_m[rows],
-        phases_rad=table.phases_rad[cells],
-        errors_rad=table.errors_rad[cells],
-        flags=table.flags[cells],
-        wavelength_um=table.wavelength_um[channels],
-        bandwidth_um=table.bandwidth_um[channels],
-        mjd=table.mjd[rows],
-        time_s=table.time_s[rows],
-        index=table.index[cells],
-        rejected=None if table.rejected is None else table.rejected[rows],
-        stations=None if table.stations is None else table.stations[rows],
-        integration_s=None if table.integration_s is None else table.integration_s[rows],
-    )
+    is_among_them = wanted is None or name_key(wanted) in map(name_key, names)
+    if not names or not is_among_them:
+        names = distinct_names([*_amplitude_targets(hdus), *names])
+    return choose_target(hdus, names, wanted)
