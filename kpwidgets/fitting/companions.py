@@ -35,9 +35,9 @@ from kpwidgets.fitting.search import COMPARABLE_DELTA_CHI2, Minima, innermost_al
 from kpwidgets.fitting.search_range import SearchRange, choose_range
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import (
+    Background,
     Companion,
     CompanionsLike,
-    Scene,
     as_companions,
     as_parameters,
 )
@@ -305,7 +305,7 @@ def _fit(
     if steps:
         last = steps[-1]
     else:
-        alone = Minima(np.empty((1, 0, 3)), np.array([Scene(white).chi2]))
+        alone = Minima(np.empty((1, 0, 3)), np.array([Background(white).chi2]))
         last = SearchStep(white, JointSearch(white, field), alone, log_false_alarm=0.0)
 
     degrees_of_freedom = white.n_data - 3 * n
@@ -313,7 +313,7 @@ def _fit(
     model, scaled = final_model_and_errors(last.white, field, model)
     if not scale_errors:
         scaled = ScaledErrors(white, 1.0)
-    chi2 = Scene(white, model).chi2
+    chi2 = Background(white, model).chi2
     covariance, errors = covariance_and_errors(scaled.white, model, field, scaled.error_scale)
     log_false_alarm = overall_log_false_alarm(steps)
     return CompanionFit(
@@ -338,9 +338,9 @@ def _fit(
 
 def _evidence(white: Whitened, steps: list[SearchStep]) -> Iterator[Evidence]:
     """Yield the evidence for each source, with χ² against the errors as given."""
-    chi2_before = Scene(white).chi2
+    chi2_before = Background(white).chi2
     for count, step in enumerate(steps, start=1):
-        chi2 = Scene(white, step.minima.models[0]).chi2
+        chi2 = Background(white, step.minima.models[0]).chi2
         false_alarm = float(np.exp(step.log_false_alarm))
         sigma = gaussian_sigma(step.log_false_alarm)
         yield Evidence(count, chi2, chi2_before - chi2, false_alarm, sigma)

@@ -20,7 +20,7 @@ import numpy as np
 
 from kpwidgets.base.sky import dmag_of, flux_ratio_of, sep_and_pa
 from kpwidgets.fitting.search_range import SearchRange
-from kpwidgets.phases.point_sources import FAINTEST_DMAG, Companion, Scene, fringes
+from kpwidgets.phases.point_sources import FAINTEST_DMAG, Background, Companion, fringes
 from kpwidgets.phases.whitening import column_dot
 
 # Grid points per λ/B. A rule of thumb: several points then fall on each faint source's peak.
@@ -84,12 +84,12 @@ class Scan:
     chi2_gains: np.ndarray
 
 
-def scan(scene: Scene, field: SearchRange, axis_mas: np.ndarray | None = None) -> Scan:
+def scan(background: Background, field: SearchRange, axis_mas: np.ndarray | None = None) -> Scan:
     """Try one more source at every point of a grid.
 
     Parameters
     ----------
-    scene : Scene
+    background : Background
         The data, with the star and any known companions.
     field : SearchRange
         The separations to search.
@@ -105,11 +105,11 @@ def scan(scene: Scene, field: SearchRange, axis_mas: np.ndarray | None = None) -
         axis_mas = field.axis_mas(_PER_RESOLUTION)
     inside, offsets = field.cover(axis_mas)
     # With no other companion, a source on the far side of the star has the opposite phases.
-    signs = (1,) if len(scene.known) else (1, -1)
+    signs = (1,) if len(background.known) else (1, -1)
     near_side = offsets[: len(offsets) // len(signs)]
 
-    faint, power = _try_faint_sources(scene, near_side, signs)
-    best, brightest = _try_bright_sources(scene, field, near_side, signs, faint, power)
+    faint, power = _try_faint_sources(background, near_side, signs)
+    best, brightest = _try_bright_sources(background, field, near_side, signs, faint, power)
     peaks, chi2_gains = _list_peaks(inside, offsets, best, faint, brightest)
 
     detection_map = DetectionMap(
@@ -122,17 +122,17 @@ def scan(scene: Scene, field: SearchRange, axis_mas: np.ndarray | None = None) -
 
 
 def _try_faint_sources(
-    scene: Scene, offsets: np.ndarray, signs: tuple[int, ...]
+    background: Background, offsets: np.ndarray, signs: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the trials of the linear model, up to the first rung, and each point's power."""
     # The signals are core.contrast.companion_phase, with bandwidth smearing, the window and known
     # companions added, and 1/√power is core.contrast.contrast_error for whitened data.
     # tests/core/test_fitting_and_core.py holds them to both.
-    residuals = scene.residuals.astype(offsets.dtype)
+    residuals = background.residuals.astype(offsets.dtype)
     overlap = np.empty(len(offsets))
     power = np.empty(len(offsets))
-    for chunk in scene.white.chunks(len(offsets)):
-        signals = scene.signals(offsets[chunk])
+    for chunk in background.white.chunks(len(offsets)):
+        signals = background.signals(offsets[chunk])
         overlap[chunk] = residuals @ signals
         power[chunk] = column_dot(signals, signals)
     power += 1e-30
@@ -146,7 +146,7 @@ def _try_faint_sources(
 
 
 def _try_bright_sources(
-    scene: Scene,
+    background: Background,
     field: SearchRange,
     offsets: np.ndarray,
     signs: tuple[int, ...],
@@ -160,18 +160,18 @@ def _try_bright_sources(
     """
     sep_mas2 = column_dot(offsets.T, offsets.T)
     is_close = sep_mas2 < (_BARELY_RESOLVED * field.resolution_mas) ** 2
-    largest_flux_ratio = np.where(is_close, 1, np.sqrt(2 * scene.chi2 / power))
+    largest_flux_ratio = np.where(is_close, 1, np.sqrt(2 * background.chi2 / power))
     may_be_bright = largest_flux_ratio > _FLUX_LADDER[0]
-    stops_early = (largest_flux_ratio < _FLUX_LADDER[1]) & (scene.white.n_data >= _MANY_DATA)
+    stops_early = (largest_flux_ratio < _FLUX_LADDER[1]) & (background.white.n_data >= _MANY_DATA)
 
     best = faint.copy()
     brightest = np.zeros_like(faint)
     for chosen, ladder in ((stops_early, _FLUX_LADDER[:2]), (~stops_early, _FLUX_LADDER)):
         candidates = np.flatnonzero(may_be_bright & chosen)
-        for chunk in scene.white.chunks(len(candidates)):
+        for chunk in background.white.chunks(len(candidates)):
             points = candidates[chunk]
             best_so_far = faint[..., points]
-            for trials in _climb_ladder(scene, offsets[points], signs, ladder):
+            for trials in _climb_ladder(background, offsets[points], signs, ladder):
                 is_better = trials[_DELTA_CHI2] > best_so_far[_DELTA_CHI2]
                 best_so_far = np.where(is_better, trials, best_so_far)
             best[..., points] = best_so_far
@@ -181,17 +181,17 @@ def _try_bright_sources(
 
 
 def _climb_ladder(
-    scene: Scene, offsets: np.ndarray, signs: tuple[int, ...], ladder: tuple[float, ...]
+    background: Background, offsets: np.ndarray, signs: tuple[int, ...], ladder: tuple[float, ...]
 ) -> Iterator[np.ndarray]:
     """Yield the best trials between each pair of rungs, from the faintest pair up.
 
     The signal is exact on each rung, and is interpolated along a straight line between two.
     """
-    white = scene.white
+    white = background.white
     fringe = fringes(white, offsets)
-    lower_signal = white.project(scene.phases_with(fringe, ladder[0]))
+    lower_signal = white.project(background.phases_with(fringe, ladder[0]))
     for low, high in pairwise(ladder):
-        upper_rad = scene.phases_with(fringe, high)
+        upper_rad = background.phases_with(fringe, high)
         upper_signal = white.project(upper_rad)
         step = upper_signal - lower_signal
         power = column_dot(step, step) + 1e-30
@@ -203,7 +203,7 @@ def _climb_ladder(
             # χ² is least this share of the way back from the upper rung to the lower.
             back = np.clip(-overlap / power, 0, 1)
             chi2 = column_dot(residuals, residuals) + back * (2 * overlap + back * power)
-            trials[_DELTA_CHI2, side] = scene.chi2 - chi2
+            trials[_DELTA_CHI2, side] = background.chi2 - chi2
             trials[_FLUX_RATIO, side] = high - back * (high - low)
         yield np.where(np.isfinite(trials), trials, 0)
         lower_signal = upper_signal
@@ -271,16 +271,16 @@ def local_maxima(image: np.ndarray) -> np.ndarray:
 
 
 def highest_points(
-    scene: Scene, scanned: Scan, residuals: np.ndarray
+    background: Background, scanned: Scan, residuals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find the top of a faint source's map for many sets of residuals at once.
 
     Parameters
     ----------
-    scene : Scene
+    background : Background
         The data, with the star and any known companions.
     scanned : Scan
-        The scan of that scene, whose grid is searched.
+        The scan of that background, whose grid is searched.
     residuals : ndarray, shape (n_data, n)
         Whitened residuals, one set in each column.
 
@@ -292,12 +292,12 @@ def highest_points(
         The signal-to-noise ratio there: the best flux ratio over its error.
     """
     # Taking the residuals back to Fourier phases once saves whitening the signal of every point.
-    weights = scene.white.back_project(residuals.astype(scanned.offsets.dtype)).T.copy()
+    weights = background.white.back_project(residuals.astype(scanned.offsets.dtype)).T.copy()
     highest = np.full(len(weights), -np.inf)
     where = np.zeros(len(weights), dtype=int)
-    for chunk in scene.white.chunks(len(scanned.offsets)):
+    for chunk in background.white.chunks(len(scanned.offsets)):
         strength = scanned.strength[chunk].astype(weights.dtype)
-        heights = weights @ (scene.phase_per_flux(scanned.offsets[chunk]) / strength)
+        heights = weights @ (background.phase_per_flux(scanned.offsets[chunk]) / strength)
         best = heights.argmax(axis=1)
         height = heights[np.arange(len(best)), best]
         where = np.where(height > highest, best + chunk.start, where)
@@ -305,12 +305,12 @@ def highest_points(
     return where, highest
 
 
-def best_source_at(scene: Scene, offset_mas: np.ndarray) -> Companion:
+def best_source_at(background: Background, offset_mas: np.ndarray) -> Companion:
     """Return the source at one position whose brightness fits best.
 
     Parameters
     ----------
-    scene : Scene
+    background : Background
         The data, with the star and any known companions.
     offset_mas : ndarray, shape (2,)
         The position, east and north of the star.
@@ -321,8 +321,8 @@ def best_source_at(scene: Scene, offset_mas: np.ndarray) -> Companion:
         The best of the exact models from Δmag 0 to 16, in steps of 0.02. It has no errors.
     """
     dmag = np.arange(0, 16, 0.02)
-    fringe = fringes(scene.white, offset_mas[None].astype(float))
-    residuals = scene.white.residuals(scene.phases_with(fringe, flux_ratio_of(dmag)))
+    fringe = fringes(background.white, offset_mas[None].astype(float))
+    residuals = background.white.residuals(background.phases_with(fringe, flux_ratio_of(dmag)))
     chi2 = column_dot(residuals, residuals)
     sep_mas, pa_deg = sep_and_pa(offset_mas)
     return Companion(float(sep_mas), float(pa_deg), dmag[chi2.argmin()])

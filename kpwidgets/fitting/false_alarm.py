@@ -22,7 +22,7 @@ from kpwidgets.fitting.detection_map import Scan, highest_points, scan
 from kpwidgets.fitting.errors.map_scatter import RingNoise, ring_noise
 from kpwidgets.fitting.errors.scaling import as_stated, whitened_slopes
 from kpwidgets.fitting.search_range import SearchRange
-from kpwidgets.phases.point_sources import PARAMETERS, Scene
+from kpwidgets.phases.point_sources import PARAMETERS, Background
 from kpwidgets.phases.whitening import Whitened, column_dot
 
 # The area is measured at points on a spiral, which the golden angle spreads evenly. Their number is
@@ -99,16 +99,16 @@ def log_equal_pair_penalty(white: Whitened, sources: np.ndarray) -> np.ndarray:
 
 
 class FalseAlarm:
-    """The false-alarm probability of one more source in a scene, by the χ² that it leaves.
+    """The false-alarm probability of one more source in a background, by the χ² that it leaves.
 
     Parameters
     ----------
-    scene : Scene
+    background : Background
         The data, with the star and any known companions.
     field : SearchRange
         The separations searched.
     scanned : Scan, optional
-        The scan of that scene over that range. Give it if it is at hand, to save time.
+        The scan of that background over that range. Give it if it is at hand, to save time.
 
     Attributes
     ----------
@@ -116,19 +116,21 @@ class FalseAlarm:
         The degrees of freedom before a typical source is added. Repeats at one sky angle add none.
     """
 
-    def __init__(self, scene: Scene, field: SearchRange, scanned: Scan | None = None) -> None:
-        self._scene = scene
+    def __init__(
+        self, background: Background, field: SearchRange, scanned: Scan | None = None
+    ) -> None:
+        self._background = background
         self._field = field
         self._scanned = scanned
-        white = scene.white
-        slopes = whitened_slopes(white, scene.known)
+        white = background.white
+        slopes = whitened_slopes(white, background.known)
         self._n_free_by_component = white.components.degrees_of_freedom(slopes)
 
         n_points = int(np.clip(_POINTS_BUDGET // white.n_uv, *_POINTS_RANGE))
         self._points_mas = _spiral_mas(field, n_points)
         densities = [self._axes_at(self._points_mas[chunk])[1] for chunk in white.chunks(n_points)]
         self._density = np.concatenate(densities)
-        signals = typical_signals(scene, field)
+        signals = typical_signals(background, field)
         self.n_free = white.components.typical_n_free(signals, self._n_free_by_component)
         annulus_mas2 = np.pi * (field.max_sep_mas**2 - field.min_sep_mas**2)
         self._area = annulus_mas2 * self._density.mean()
@@ -137,17 +139,19 @@ class FalseAlarm:
         self._half_edge = inner_half_edge + outer_half_edge
 
     def of_model(self, model: np.ndarray) -> float:
-        """Return the `log_probability` of a fitted model with one source more than the scene."""
-        scene = self._scene
+        """Return the `log_probability` of a fit with one source more than the background."""
+        background = self._background
         # The new source is the one that lies furthest from all the known ones.
         model_mas = offsets_mas(model[:, 0], model[:, 1])
-        known_mas = offsets_mas(scene.known[:, 0], scene.known[:, 1])
+        known_mas = offsets_mas(background.known[:, 0], background.known[:, 1])
         apart_mas = np.linalg.norm(model_mas[:, None] - known_mas, axis=-1)
         sep_mas = model[apart_mas.min(axis=1, initial=np.inf).argmax(), 0]
 
-        with_source = Scene(scene.white, model).residuals
-        ring = ring_noise(scene.white, model, sep_mas)
-        return float(self.log_probability(scene.residuals[:, None], with_source[:, None], ring)[0])
+        with_source = Background(background.white, model).residuals
+        ring = ring_noise(background.white, model, sep_mas)
+        return float(
+            self.log_probability(background.residuals[:, None], with_source[:, None], ring)[0]
+        )
 
     def log_probability(
         self, without: np.ndarray, with_source: np.ndarray, ring: RingNoise | None = None
@@ -167,7 +171,7 @@ class FalseAlarm:
         ndarray, shape (n,)
             At most 0. It is 0 if the source does not lower χ², or leaves no degree of freedom.
         """
-        components = self._scene.white.components
+        components = self._background.white.components
         gain = components.gain(without, with_source, self._n_free_by_component)
 
         # Judge Student's t against the scatter of the map.
@@ -190,8 +194,8 @@ class FalseAlarm:
         self, without: np.ndarray, with_source: np.ndarray
     ) -> np.ndarray:
         """Return Δχ², with each component's stated errors, or the larger ones that it shows."""
-        before = as_stated(self._scene.white, without)
-        after = as_stated(self._scene.white, with_source)
+        before = as_stated(self._background.white, without)
+        after = as_stated(self._background.white, with_source)
         chi2_reduced = after / np.maximum(self._n_free_by_component, 1)[:, None]
         return np.sum((before - after) / np.maximum(chi2_reduced, 1), axis=0)
 
@@ -242,7 +246,7 @@ class FalseAlarm:
 
     def _unit_signals(self, offsets: np.ndarray) -> np.ndarray:
         """Return the whitened signals, shape (n_data, n), scaled to a length of 1."""
-        signals = self._scene.signals(offsets.astype(self._field.precision))
+        signals = self._background.signals(offsets.astype(self._field.precision))
         return signals / np.sqrt(column_dot(signals, signals) + 1e-30)
 
     def _axes_at(self, offsets: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -287,10 +291,10 @@ class FalseAlarm:
         )
         rng = np.random.default_rng(0)  # a fixed quadrature: the result is reproducible
         planted = []
-        for chunk in self._scene.white.chunks(len(self._points_mas)):
+        for chunk in self._background.white.chunks(len(self._points_mas)):
             planted.append(self._noise_with_peaks(self._points_mas[chunk], log_ratio, rng))
-        scanned = self._scanned or scan(self._scene, self._field)
-        highest, _ = highest_points(self._scene, scanned, np.hstack(planted))
+        scanned = self._scanned or scan(self._background, self._field)
+        highest, _ = highest_points(self._background, scanned, np.hstack(planted))
         miss_mas = np.linalg.norm(scanned.offsets[highest] - self._points_mas, axis=1)
         is_highest = miss_mas < _SAME_PEAK_RESOLUTIONS * self._field.resolution_mas
 
@@ -319,9 +323,9 @@ class FalseAlarm:
         return signals * np.sqrt(1 - share_left) + noise * np.sqrt(noise_power)
 
 
-def typical_signals(scene: Scene, field: SearchRange) -> np.ndarray:
+def typical_signals(background: Background, field: SearchRange) -> np.ndarray:
     """Return the whitened signals of a few faint sources spread over the field, as columns."""
-    return scene.signals(_spiral_mas(field, _N_TYPICAL_SOURCES))
+    return background.signals(_spiral_mas(field, _N_TYPICAL_SOURCES))
 
 
 def _spiral_mas(field: SearchRange, n_points: int) -> np.ndarray:

@@ -27,7 +27,7 @@ from kpwidgets.fitting.search import (
     without_each_source,
 )
 from kpwidgets.fitting.search_range import SearchRange
-from kpwidgets.phases.point_sources import FAINTEST_DMAG, PARAMETERS, Scene
+from kpwidgets.phases.point_sources import FAINTEST_DMAG, PARAMETERS, Background
 from kpwidgets.phases.whitening import Whitened, column_dot
 
 _MOST_SIGNALS_KEPT = 40_000_000  # grid points times data: 160 MB in single precision
@@ -124,7 +124,7 @@ def add_sources(
         if count == 1:
             minima, penalty = _most_credible_first(weighted, minima)
         scanned = search.scanned if count == 1 and search.white is weighted else None
-        false_alarms = FalseAlarm(Scene(weighted, fewer.models[0]), field, scanned)
+        false_alarms = FalseAlarm(Background(weighted, fewer.models[0]), field, scanned)
         log_false_alarm = min(false_alarms.of_model(minima.models[0]) + penalty, 0)
         yield SearchStep(weighted, search, minima, log_false_alarm)
         fewer = minima
@@ -176,7 +176,7 @@ class JointSearch:
     @cached_property
     def scanned(self) -> Scan:
         """The scan of the star alone, whose grid is reused."""
-        return scan(Scene(self.white), self._field)
+        return scan(Background(self.white), self._field)
 
     def one_more(self, fewer: Minima, start: np.ndarray | None = None) -> Minima:
         """Return the distinct minima, best first, of models with one more source than `fewer`.
@@ -238,12 +238,12 @@ class JointSearch:
 
     def _new_sources(self, known: np.ndarray) -> np.ndarray:
         """Return the most promising sources, shape (n, 3), to add to the model `known`."""
-        scene = Scene(self.white, known)
+        background = Background(self.white, known)
         has_bright_source = known[:, 2].min() < BRIGHT_DMAG
         if has_bright_source or self._grid_signals is None:
-            return promising_peaks(scan(scene, self._field), self._width + _EXTRA_BRIGHT_PEAKS)
+            return promising_peaks(scan(background, self._field), self._width + _EXTRA_BRIGHT_PEAKS)
 
-        flux_ratio, delta_chi2 = self._linear_map(scene, self._grid_signals)
+        flux_ratio, delta_chi2 = self._linear_map(background, self._grid_signals)
         peaks = np.flatnonzero(peaks_among(delta_chi2, self.scanned.inside))
         peaks = peaks[np.argsort(-delta_chi2[peaks], kind="stable")[: self._width]]
         sep_mas, pa_deg = sep_and_pa(self.scanned.offsets[peaks])
@@ -257,19 +257,23 @@ class JointSearch:
         offsets = self.scanned.offsets
         if len(offsets) * self.white.n_data > _MOST_SIGNALS_KEPT:
             return None
-        star = Scene(self.white)
+        star = Background(self.white)
         chunks = self.white.chunks(len(offsets))
         return np.hstack([star.signals(offsets[chunk]) for chunk in chunks])
 
-    def _linear_map(self, scene: Scene, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _linear_map(
+        self, background: Background, signals: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the flux ratio and Δχ² of a new faint source at each point of the grid.
 
         The known sources may give up flux to the new one, which matters most beside them. So
         their signals are projected out of the residuals and out of the new source's signal.
         """
-        known_signals = scene.signals(offsets_mas(scene.known[:, 0], scene.known[:, 1]))
+        known_signals = background.signals(
+            offsets_mas(background.known[:, 0], background.known[:, 1])
+        )
         basis = np.linalg.qr(known_signals)[0]
-        residuals = scene.residuals - basis @ (scene.residuals @ basis)
+        residuals = background.residuals - basis @ (background.residuals @ basis)
         # One product gives both overlaps, so the large array of signals is read only once.
         overlaps = np.column_stack([residuals, basis]).T.astype(signals.dtype) @ signals
         with_residuals = overlaps[0]

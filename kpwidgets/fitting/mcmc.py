@@ -13,7 +13,7 @@ from kpwidgets.base.sky import offsets_mas
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
 from kpwidgets.fitting.posterior import CONVERGED_AUTOCORRELATIONS, Posterior, Priors, prior_bounds
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
-from kpwidgets.phases.point_sources import PARAMETERS, Scene, as_parameters, model_phases
+from kpwidgets.phases.point_sources import PARAMETERS, Background, as_parameters, model_phases
 from kpwidgets.phases.whitening import column_dot
 
 MAX_STEPS = 200_000  # in one run, to bound the memory of the chain
@@ -153,7 +153,7 @@ class Sampler:
         centre = as_parameters(self._fit).ravel()
         if not self._sample_error_scale:
             return centre, self._fit.covariance
-        chi2 = Scene(self._white, as_parameters(self._fit)).chi2
+        chi2 = Background(self._white, as_parameters(self._fit)).chi2
         scale = np.clip(
             np.sqrt(chi2 / max(self._white.n_data - centre.size, 1)), *self.priors.error_scale
         )

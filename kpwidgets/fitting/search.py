@@ -9,7 +9,7 @@ from kpwidgets.base.sky import offsets_mas
 from kpwidgets.fitting.detection_map import Scan, scan
 from kpwidgets.fitting.least_squares import refine
 from kpwidgets.fitting.search_range import SearchRange
-from kpwidgets.phases.point_sources import Scene, model_phases
+from kpwidgets.phases.point_sources import Background, model_phases
 from kpwidgets.phases.whitening import Whitened
 
 # A local minimum this close to the best fits about as well: 3σ for the two numbers of a position.
@@ -120,7 +120,7 @@ def _second_look_starts(
     refinement = min(affordable, _MOST_REFINEMENT)
     if refinement > _LEAST_REFINEMENT:
         steps_each_side = int(refinement * len(scanned.map.axis_mas) / 2)
-        finer = scan(Scene(white), field, field.axis_mas(0, at_least=steps_each_side))
+        finer = scan(Background(white), field, field.axis_mas(0, at_least=steps_each_side))
         starts.append(promising_peaks(finer, most_peaks)[:, None])
     return np.concatenate(starts)
 

@@ -7,7 +7,7 @@ from kpwidgets.fitting.companions import CompanionFit
 from kpwidgets.imaging.sky_image import SkyImage, brightest_peaks, percent
 from kpwidgets.imaging.solver import Solution, mirror_pairs
 from kpwidgets.phases.kernel_phases import check_data
-from kpwidgets.phases.point_sources import Scene, fringes
+from kpwidgets.phases.point_sources import Background, fringes
 from kpwidgets.phases.whitening import Whitened
 
 # A reduced χ² this close to 1 has reached it. The solver aims ten times closer.
@@ -95,7 +95,7 @@ def outside_source_notes(image: SkyImage, fit: CompanionFit | None) -> list[str]
     good_chi2 = max(
         _GOOD_CHI2_FACTOR * image.chi2,
         _GOOD_CHI2_FACTOR * image.n_data,
-        _GOOD_CHI2_SHARE * Scene(check_data(image.data)).chi2,
+        _GOOD_CHI2_SHARE * Background(check_data(image.data)).chi2,
     )
     if fit.chi2 >= good_chi2:
         return []
@@ -120,7 +120,7 @@ def alias_notes(image: SkyImage) -> list[str]:
     sep_mas, pa_deg, _ = brightest_peaks(image).T
     if len(sep_mas) < 2:
         return []
-    signals = Scene(check_data(image.data)).signals(offsets_mas(sep_mas, pa_deg))
+    signals = Background(check_data(image.data)).signals(offsets_mas(sep_mas, pa_deg))
     signals /= np.linalg.norm(signals, axis=0) + 1e-300
     correlations = signals[:, 0] @ signals
     n_alike = int(np.sum(correlations > _ALIAS_CORRELATION))

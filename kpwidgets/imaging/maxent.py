@@ -27,7 +27,7 @@ from kpwidgets.imaging.image_notes import (
 from kpwidgets.imaging.sky_image import SkyImage, pixel_offsets
 from kpwidgets.imaging.solver import DualSolver, LinearModel, Solution
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
-from kpwidgets.phases.point_sources import Scene
+from kpwidgets.phases.point_sources import Background
 from kpwidgets.phases.whitening import Whitened
 
 # These two bound the time and the memory of an image.
@@ -294,7 +294,7 @@ def whitened_response(white: Whitened, offsets_mas: np.ndarray) -> np.ndarray:
     # This is core.maxent.image_matrix, with each fringe attenuated by bandwidth smearing and by the
     # window on the frames. It also never forms the kernel of all the snapshots as one matrix.
     # tests/core/test_imaging_and_core.py holds it to that function.
-    star = Scene(white)
+    star = Background(white)
     response = np.empty((white.n_data, len(offsets_mas)))
     for chunk in white.chunks(len(offsets_mas)):
         phases_rad = star.phase_per_flux(offsets_mas[chunk])

@@ -12,8 +12,9 @@ from kpwidgets.base.result import Result, plain
 from kpwidgets.calibration.calibrate import data_and_recalibration
 from kpwidgets.extraction.image_set import ImageSet
 from kpwidgets.fitting.companions import CompanionFit, describe, fit_companions
+from kpwidgets.fitting.descent import Variants
 from kpwidgets.fitting.errors.scaling import Residuals, variances_of
-from kpwidgets.fitting.least_squares import Variants, refine_each
+from kpwidgets.fitting.least_squares import refine_each
 from kpwidgets.fitting.search_range import choose_range
 from kpwidgets.phases.closure_blocks import epoch_numbers
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtri, ndtr
 
 from kpwidgets.base.errors import check_number
-from kpwidgets.phases.point_sources import Scene, fringes
+from kpwidgets.phases.point_sources import Background, fringes
 from kpwidgets.phases.whitening import column_dot
 
 _MOST_SIGMA = 37  # beyond it the probability underflows
@@ -19,16 +19,16 @@ _TINY = 1e-30  # keeps 0/0 away in single precision
 
 
 def ratio_limits(
-    scene: Scene, offsets: np.ndarray, sigma: float, precision: type = np.float32
+    background: Background, offsets: np.ndarray, sigma: float, precision: type = np.float32
 ) -> np.ndarray:
     """Return the flux ratios that the ratio of χ² rejects.
 
-    The errors are rescaled so that the scene without the companion has a reduced χ² of 1. The
+    The errors are rescaled so that the background without the companion has a reduced χ² of 1. The
     limit is where χ² with it, for as many degrees of freedom, is as unlikely as `sigma`.
 
     Parameters
     ----------
-    scene : Scene
+    background : Background
         The data, with any known companions.
     offsets : ndarray, shape (..., 2)
         The positions, east and north, in mas.
@@ -42,15 +42,15 @@ def ratio_limits(
     ndarray, shape (...)
         The limit at each position, or 1 where there is none.
     """
-    white = scene.white
-    n_free = max(white.n_data - scene.known.size, 1)
+    white = background.white
+    n_free = max(white.n_data - background.known.size, 1)
     chance = 2 * ndtr(-check_number("sigma", sigma, 1, _MOST_SIGMA))
-    has_noise = scene.chi2 > _NOISELESS_CHI2_REDUCED * n_free
-    chi2_reduced = scene.chi2 / n_free if has_noise else 1.0
+    has_noise = background.chi2 > _NOISELESS_CHI2_REDUCED * n_free
+    chi2_reduced = background.chi2 / n_free if has_noise else 1.0
     chi2_rise = chi2_reduced * (chdtri(n_free, chance) - n_free)
 
     positions: np.ndarray = offsets.reshape(-1, 2).astype(precision)
-    residuals = scene.residuals.astype(positions.dtype)
+    residuals = background.residuals.astype(positions.dtype)
 
     def limit_for(signals: np.ndarray) -> np.ndarray:
         """Solve c²·power − 2·c·overlap = `chi2_rise` for the flux ratio c of each signal."""
@@ -60,14 +60,14 @@ def ratio_limits(
 
     flux_ratios = np.empty(len(positions), positions.dtype)
     for chunk in white.chunks(len(positions)):
-        limits = limit_for(scene.signals(positions[chunk]))
+        limits = limit_for(background.signals(positions[chunk]))
         unsettled = np.flatnonzero(limits > _LINEAR_FLUX_RATIO)
         for _ in range(_MOST_ITERATIONS):
             if not len(unsettled):
                 break
             # Solve again, with the exact signal per unit flux at the brightness just found.
             before = limits[unsettled]
-            phases_rad = scene.phases_with(fringes(white, positions[chunk][unsettled]), before)
+            phases_rad = background.phases_with(fringes(white, positions[chunk][unsettled]), before)
             exact_signals = (residuals[:, None] - white.residuals(phases_rad)) / before
             limits[unsettled] = limit_for(exact_signals)
             unsettled = unsettled[np.abs(limits[unsettled] - before) > _FLUX_RATIO_TOLERANCE]

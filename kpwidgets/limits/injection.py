@@ -152,7 +152,7 @@ def injection_curve(
 
 
 def _plan_in_noise(search: BlindSearch, error_scale: float, false_alarm: float) -> _Plan:
-    hundreds = _BASELINES_FOR_A_HUNDRED_TRIALS // search.scene.white.n_uv
+    hundreds = _BASELINES_FOR_A_HUNDRED_TRIALS // search.background.white.n_uv
     return _Plan(
         recovered=partial(recovered_in_noise, search, error_scale, false_alarm),
         batch_size=_BATCH_IN_NOISE,

@@ -12,17 +12,18 @@ from kpwidgets.base.errors import collect_warnings
 from kpwidgets.base.sky import dmag_of, offsets_mas, sep_and_pa
 from kpwidgets.calibration.calibrate import Recalibration
 from kpwidgets.fitting.companions import fit_companions
+from kpwidgets.fitting.descent import Variants
 from kpwidgets.fitting.detection_map import Scan, highest_points
 from kpwidgets.fitting.errors.map_scatter import RingNoise, ring_noise
 from kpwidgets.fitting.errors.scaling import whitened_slopes
 from kpwidgets.fitting.false_alarm import FalseAlarm, log_equal_pair_penalty
-from kpwidgets.fitting.least_squares import Variants, refine_each
+from kpwidgets.fitting.least_squares import refine_each
 from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.limits.sensitivity import Sensitivity, flux_errors, unabsorbed_signals
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import (
+    Background,
     Companion,
-    Scene,
     as_parameters,
     model_phases,
 )
@@ -48,13 +49,13 @@ class BlindSearch:
 
     Attributes
     ----------
-    scene, search_range, scanned, false_alarms
+    background, search_range, scanned, false_alarms
         As in a `Sensitivity`.
     absorbed : ndarray or None
         Orthonormal columns that span what a new fit of the known companions can take up.
     """
 
-    scene: Scene
+    background: Background
     search_range: SearchRange
     scanned: Scan
     false_alarms: FalseAlarm
@@ -63,42 +64,49 @@ class BlindSearch:
     @classmethod
     def of(cls, sensitivity: Sensitivity) -> "BlindSearch":
         """Return the search on the data and range of `sensitivity`."""
-        scene = sensitivity.scene
+        background = sensitivity.background
         absorbed = None
-        if len(scene.known):
-            absorbed, _ = np.linalg.qr(whitened_slopes(scene.white, scene.known))
+        if len(background.known):
+            absorbed, _ = np.linalg.qr(whitened_slopes(background.white, background.known))
         return cls(
-            scene, sensitivity.search_range, sensitivity.scanned, sensitivity.false_alarms, absorbed
+            background,
+            sensitivity.search_range,
+            sensitivity.scanned,
+            sensitivity.false_alarms,
+            absorbed,
         )
 
     def flux_errors(self, offsets: np.ndarray) -> np.ndarray:
         """Return σ_c at `offsets`, shape (..., 2), with the known companions free."""
-        return flux_errors(self.scene, self.search_range, offsets, self.absorbed)
+        return flux_errors(self.background, self.search_range, offsets, self.absorbed)
 
     def highest_peaks(self, residuals: np.ndarray) -> np.ndarray:
         """Return the best source on the map of each column of `residuals`."""
         scanned = self.scanned
-        where, height = highest_points(self.scene, scanned, residuals)
+        where, height = highest_points(self.background, scanned, residuals)
         dmag = dmag_of(np.clip(height / scanned.strength[where], *_START_FLUX_RATIOS))
         return np.column_stack([*sep_and_pa(scanned.offsets[where]), dmag])
 
     def refit(self, sources: np.ndarray, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fit each source to the data plus its column of `shifts`. Return the models and χ²."""
         starts = self.with_known(sources)
-        return refine_each(self.scene.white, starts, self.search_range, Variants(shifts))
+        return refine_each(self.background.white, starts, self.search_range, Variants(shifts))
 
     def rings_at(self, sep_mas: np.ndarray) -> RingNoise:
         """Return the degrees of freedom of the map's rings, for Gaussian noise with no excess."""
-        scene = self.scene
-        if not scene.white.components.has_rings:
+        background = self.background
+        if not background.white.components.has_rings:
             return RingNoise()
         knots_mas = np.linspace(sep_mas.min(), sep_mas.max(), _N_RINGS_MEASURED)
-        n_free = [ring_noise(scene.white, scene.known, knot_mas).n_free for knot_mas in knots_mas]
+        n_free = [
+            ring_noise(background.white, background.known, knot_mas).n_free
+            for knot_mas in knots_mas
+        ]
         return RingNoise(n_free=np.interp(sep_mas, knots_mas, np.array(n_free)))
 
     def with_known(self, sources: np.ndarray) -> np.ndarray:
         """Return a model for each source: the known companions, and then that source."""
-        known = np.tile(self.scene.known, (len(sources), 1, 1))
+        known = np.tile(self.background.known, (len(sources), 1, 1))
         return np.concatenate([known, sources[:, None]], axis=1)
 
     def are_same(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -114,7 +122,7 @@ class BlindSearch:
 
     def _signals(self, offsets: np.ndarray) -> np.ndarray:
         positions = offsets.astype(self.search_range.precision)
-        return unabsorbed_signals(self.scene, positions, self.absorbed)
+        return unabsorbed_signals(self.background, positions, self.absorbed)
 
 
 def recovered_in_noise(
@@ -122,12 +130,12 @@ def recovered_in_noise(
 ) -> np.ndarray:
     """Give each source fresh noise. Return whether it is the best fit, and is significant."""
     sources = batch.sources
-    white = search.scene.white
+    white = search.background.white
     noise = np.random.default_rng(batch.seed).standard_normal((white.n_data, len(sources)))
     # What must be added to the whitened data to make it the injected model plus that noise.
     shifts = error_scale * noise - white.residuals(model_phases(white, search.with_known(sources)))
 
-    residuals_without = search.scene.residuals[:, None] + shifts
+    residuals_without = search.background.residuals[:, None] + shifts
     if search.absorbed is not None:
         residuals_without -= search.absorbed @ (search.absorbed.T @ residuals_without)
     models, chi2 = search.refit(sources, shifts)
@@ -135,7 +143,7 @@ def recovered_in_noise(
     log_false_alarm = search.false_alarms.log_probability(
         residuals_without, residuals_with, search.rings_at(sources[:, 0])
     )
-    if not len(search.scene.known):
+    if not len(search.background.known):
         log_false_alarm += log_equal_pair_penalty(white, models[:, -1])
     recovered = (log_false_alarm < np.log(false_alarm)) & search.are_same(sources, models[:, -1])
 
@@ -153,7 +161,9 @@ def recovered_after_calibration(
     search: BlindSearch, recalibration: Recalibration, false_alarm: float, batch: Batch
 ) -> np.ndarray:
     """Add each source to the target's sets, calibrate and search. Return whether it is found."""
-    known_rad = recalibration.signal_rad([Companion(*row) for row in search.scene.known.tolist()])
+    known_rad = recalibration.signal_rad(
+        [Companion(*row) for row in search.background.known.tolist()]
+    )
     found = []
     is_significant = []
     for source in batch.sources.tolist():

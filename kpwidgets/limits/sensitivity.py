@@ -20,9 +20,9 @@ from kpwidgets.limits.chi2_ratio import ratio_limits
 from kpwidgets.limits.curve import ContrastCurve
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import (
+    Background,
     Companion,
     CompanionsLike,
-    Scene,
     as_companions,
     as_parameters,
     model_phases,
@@ -62,7 +62,7 @@ class Sensitivity:
     ----------
     sep_mas, pa_deg, offsets : ndarray
         The axes of the map, and its positions in mas, shape (n_rings, n_spokes, 2).
-    scene : Scene
+    background : Background
         The data with its variance components reweighted, and the known companions.
     error_scale : float
         The factor on its errors, which is that on the stated ones for a typical position.
@@ -98,13 +98,13 @@ class Sensitivity:
         self.ring_scale = np.ones(len(self.sep_mas))
         if scale_errors:
             fitted = Residuals.of_sources(weighted, model)
-            signals = typical_signals(Scene(weighted), search_range)
+            signals = typical_signals(Background(weighted), search_range)
             errors = fitted.errors_with_best_weights(signals)
             self.ring_scale = scale_from_map(errors, model, self.sep_mas)
             if errors.error_scale > 1:
                 self.notes.append(scaling_note(errors.error_scale, fitted.chi2_reduced))
         self.error_scale = errors.error_scale
-        self.scene = Scene(errors.white, known)
+        self.background = Background(errors.white, known)
 
     def _search(self, stated: Whitened, known: np.ndarray) -> tuple[Whitened, np.ndarray, float]:
         """Seek one more companion. Return the weighted data, the model and its log false alarm."""
@@ -114,22 +114,26 @@ class Sensitivity:
         white = Residuals.of_sources(stated, known).best_weights()
         if white is not stated:  # other weights move the known sources, which is no new companion
             known = refine(white, known[None], self.search_range)[0][0]
-        scene = Scene(white, known)
-        scanned = scan(scene, self.search_range)
+        background = Background(white, known)
+        scanned = scan(background, self.search_range)
         peaks = promising_peaks(scanned, _N_PEAKS_TRIED)
         starts = np.array([np.vstack([known, peak]) for peak in peaks])
         models, _ = refine(white, starts, self.search_range)  # the best first
-        return white, models[0], FalseAlarm(scene, self.search_range, scanned).of_model(models[0])
+        return (
+            white,
+            models[0],
+            FalseAlarm(background, self.search_range, scanned).of_model(models[0]),
+        )
 
     @cached_property
     def scanned(self) -> Scan:
-        """The map of one more companion in the `scene`."""
-        return scan(self.scene, self.search_range)
+        """The map of one more companion in the `background`."""
+        return scan(self.background, self.search_range)
 
     @cached_property
     def false_alarms(self) -> FalseAlarm:
         """The statistics of that map's peaks."""
-        return FalseAlarm(self.scene, self.search_range, self.scanned)
+        return FalseAlarm(self.background, self.search_range, self.scanned)
 
     def _leftover_note(self, dmag: float) -> str:
         advice = "Fit it and subtract it."
@@ -143,11 +147,11 @@ class Sensitivity:
     @cached_property
     def flux_error(self) -> np.ndarray:
         """σ_c on the map, before `error_scale` and `ring_scale`."""
-        if len(self.scene.known):
-            return flux_errors(self.scene, self.search_range, self.offsets)
+        if len(self.background.known):
+            return flux_errors(self.background, self.search_range, self.offsets)
         # With no other companion it is the same on the far side of the star.
         near_side = self.offsets[:, : len(self.pa_deg) // 2]
-        return np.tile(flux_errors(self.scene, self.search_range, near_side), 2)
+        return np.tile(flux_errors(self.background, self.search_range, near_side), 2)
 
     def ring_scale_at(self, sep_mas: np.ndarray | float) -> np.ndarray:
         """Return `ring_scale` at any separations."""
@@ -187,7 +191,9 @@ class Sensitivity:
 
     def ratio_curve(self, sigma: float) -> ContrastCurve:
         """Return the companion whose model the ratio of χ² rejects at `sigma`."""
-        flux_ratios = ratio_limits(self.scene, self.offsets, sigma, self.search_range.precision)
+        flux_ratios = ratio_limits(
+            self.background, self.offsets, sigma, self.search_range.precision
+        )
         flux_ratios *= self.ring_scale[:, None]
         meaning = (
             f"A companion this bright, at one given position, fits worse than none by {sigma:g}σ "
@@ -197,8 +203,8 @@ class Sensitivity:
 
     def signal_of(self, companion: Companion) -> tuple[np.ndarray, float]:
         """Return what a test companion would add to each observable in degrees, and its S/N."""
-        white = self.scene.white
-        known = self.scene.known
+        white = self.background.white
+        known = self.background.known
         both = np.vstack([known, as_parameters(companion)])
         added_rad = model_phases(white, both[None]) - model_phases(white, known[None])
         observables_rad = white.observables(added_rad)
@@ -209,7 +215,7 @@ class Sensitivity:
 
 
 def flux_errors(
-    scene: Scene,
+    background: Background,
     search_range: SearchRange,
     offsets: np.ndarray,
     absorbed: np.ndarray | None = None,
@@ -222,7 +228,7 @@ def flux_errors(
 
     Parameters
     ----------
-    scene : Scene
+    background : Background
         The data, with any known companions.
     search_range : SearchRange
         It sets the precision.
@@ -238,21 +244,21 @@ def flux_errors(
     """
     positions = offsets.reshape(-1, 2).astype(search_range.precision)
     power = np.empty(len(positions))
-    for chunk in scene.white.chunks(len(positions)):
-        signals = unabsorbed_signals(scene, positions[chunk], absorbed)
+    for chunk in background.white.chunks(len(positions)):
+        signals = unabsorbed_signals(background, positions[chunk], absorbed)
         power[chunk] = column_dot(signals, signals)
     return 1 / np.sqrt(power + _TINY).reshape(offsets.shape[:-1])
 
 
 def unabsorbed_signals(
-    scene: Scene, offsets: np.ndarray, absorbed: np.ndarray | None
+    background: Background, offsets: np.ndarray, absorbed: np.ndarray | None
 ) -> np.ndarray:
     """Return the whitened signal per unit flux at `offsets`, shape (n_data, len(offsets)).
 
     The orthonormal columns of `absorbed`, if there are any, are projected out. They span what a new
     fit of the known companions would take up.
     """
-    signals = scene.signals(offsets)
+    signals = background.signals(offsets)
     if absorbed is None:
         return signals
     absorbed = absorbed.astype(signals.dtype)

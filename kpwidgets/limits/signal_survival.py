@@ -20,9 +20,9 @@ from kpwidgets.limits.sensitivity import flux_errors
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import (
     PARAMETERS,
+    Background,
     Companion,
     CompanionsLike,
-    Scene,
     as_companions,
 )
 
@@ -174,7 +174,7 @@ def _spiral(data: KernelPhases, max_sep_mas: float | None) -> tuple[Companion, .
     inner_mas = min(_INNERMOST_RESOLUTIONS * search_range.resolution_mas, edge_mas / 2)
     sep_mas = np.linspace(inner_mas, _OUTERMOST_FRACTION * edge_mas, _N_INJECTED)
     pa_deg = _GOLDEN_ANGLE_DEG * np.arange(_N_INJECTED)
-    errors = flux_errors(Scene(data._white), search_range, offsets_mas(sep_mas, pa_deg))
+    errors = flux_errors(Background(data._white), search_range, offsets_mas(sep_mas, pa_deg))
     dmag = dmag_of(np.minimum(_SIGMA_INJECTED * errors, _MOST_FLUX_RATIO))
     return tuple(Companion(*source) for source in np.column_stack([sep_mas, pa_deg, dmag]).tolist())
 

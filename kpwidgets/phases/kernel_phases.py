@@ -13,7 +13,13 @@ from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.repeats import Fingerprints, find_repeats
 from kpwidgets.base.result import Result, plain
 from kpwidgets.phases.amplitudes.holding import regrouped
-from kpwidgets.phases.blocks import Block, Snapshot, errors_of_observables, measured_beside
+from kpwidgets.phases.blocks import (
+    Block,
+    Snapshot,
+    count_of_observables,
+    errors_of_observables,
+    measured_beside,
+)
 from kpwidgets.phases.closure_blocks import epoch_labels, epoch_numbers
 from kpwidgets.phases.from_arrays import (
     blocks_of_closure_phases,
@@ -21,8 +27,9 @@ from kpwidgets.phases.from_arrays import (
     fingerprints_of_blocks,
     joined_fields,
 )
-from kpwidgets.phases.point_sources import ModelLike, as_companions, phases_of
+from kpwidgets.phases.scene_phases import phases_of
 from kpwidgets.phases.whitening import Whitened
+from kpwidgets.scenes.scene import ModelLike, as_scene
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -251,7 +258,7 @@ class KernelPhases(Result):
 
         Parameters
         ----------
-        companions : Companion, sequence of Companion, fit, Ring or ModelFit, optional
+        companions : Scene, component, sequence of components or fit, optional
             What lies beside the star. By default the star is alone.
 
         Returns
@@ -266,7 +273,7 @@ class KernelPhases(Result):
 
         Parameters
         ----------
-        companions : Companion, sequence of Companion, fit, Ring or ModelFit, optional
+        companions : Scene, component, sequence of components or fit, optional
             What lies beside the star. By default the star is alone.
 
         Returns
@@ -277,7 +284,7 @@ class KernelPhases(Result):
         return float(np.sum(self.residuals(companions) ** 2))
 
     def _observables(self, companions: ModelLike) -> Iterator[np.ndarray]:
-        """Yield a model's observables in each snapshot, in radians and not wrapped."""
+        """Yield what a model adds to a point's observables in each snapshot, not wrapped."""
         phases_rad = phases_of(self._white, companions)[:, 0]
         for snapshot, rows in zip(self.snapshots, self._white.uv_rows, strict=True):
             yield snapshot.operator @ phases_rad[rows]
@@ -289,30 +296,42 @@ class KernelPhases(Result):
 
         Parameters
         ----------
-        companions : Companion, sequence of Companion, fit, Ring or ModelFit, optional
+        companions : Scene, component, sequence of components or fit, optional
             What lies beside the star. By default the star is alone.
 
         Returns
         -------
         dict of ndarray, shape (n_observables,)
             `data_deg`, `model_deg` and the 1σ `error_deg`. The data shows only the differences
-            from the model that count towards χ².
+            from the model that count towards χ². If amplitudes are fitted, `data_v2`, `model_v2`
+            and `error_v2` hold the same for the squared visibilities.
         """
         models_rad = self._observables(companions)
         pairs_rad = [
-            measured_beside(snapshot, model_rad)
+            measured_beside(snapshot, model_rad + 1 if snapshot.is_amplitude else model_rad)
             for snapshot, model_rad in zip(self.snapshots, models_rad, strict=True)
         ]
-        data_deg, model_deg = np.degrees(np.concatenate(pairs_rad, axis=1))
         errors_rad = np.concatenate([errors_of_observables(block) for block in self.blocks])
-        return {"data_deg": data_deg, "model_deg": model_deg, "error_deg": np.degrees(errors_rad)}
+        rows = np.vstack([np.concatenate(pairs_rad, axis=1), errors_rad])
+        is_amplitude = np.concatenate(
+            [np.full(len(each.values_rad), each.is_amplitude) for each in self.snapshots]
+        )
+        phases_deg = np.degrees(rows[:, ~is_amplitude])
+        compared = dict(zip(("data_deg", "model_deg", "error_deg"), phases_deg, strict=True))
+        if self.fits_amplitudes:
+            compared.update(
+                zip(("data_v2", "model_v2", "error_v2"), rows[:, is_amplitude], strict=True)
+            )
+        return compared
 
     def inject(self, companions: ModelLike) -> "KernelPhases":
         """Return a copy with a model's phases added to the data.
 
+        Any squared visibilities change by as much as the model's differ from 1.
+
         Parameters
         ----------
-        companions : Companion, sequence of Companion, fit, Ring or ModelFit
+        companions : Scene, component, sequence of components or fit
             What to add beside the star.
 
         Returns
@@ -326,7 +345,11 @@ class KernelPhases(Result):
             return replace(snapshot, values_rad=snapshot.values_rad + next(signals_rad))
 
         injected = self._map_snapshots(with_signal, simulated=True)
-        model = companions if hasattr(companions, "visibility") else as_companions(companions)
+        if self.unfitted_amplitudes:  # or they would contradict what was injected
+            amplitudes = KernelPhases(self.unfitted_amplitudes).inject(companions)
+            injected = replace(injected, unfitted_amplitudes=amplitudes.blocks)
+        scene = as_scene(companions)
+        model = scene.companions if scene._is_points else scene
         return made_by(injected, recipe("KernelPhases.inject", self, model))
 
     def _map_snapshots(
@@ -352,9 +375,8 @@ class KernelPhases(Result):
         about = self.to_dict()
         shortest, longest = (f"{value:.4g}" for value in about["wavelength_um"])
         wavelengths = shortest if shortest == longest else f"{shortest}–{longest}"
-        kind = "closure" if all(snapshot.wraps for snapshot in self.snapshots) else "kernel"
         text = (
-            f"{self.label}: {about['n_observables']} {kind} phases, {self.n_data} independent, "
+            f"{self.label}: {count_of_observables(self.snapshots)}, {self.n_data} independent, "
             f"from {counted(about['n_epochs'], 'epoch')} at {wavelengths} µm. "
             f"λ/B is {self.resolution_mas:.3g} mas."
         )
@@ -381,6 +403,7 @@ class KernelPhases(Result):
                 "simulated": self.simulated,
                 "n_observables": sum(len(snapshot.values_rad) for snapshot in snapshots),
                 "n_data": self.n_data,
+                "fits_amplitudes": self.fits_amplitudes,
                 "n_epochs": epoch_numbers(snapshots).max() + 1,
                 "wavelength_um": [wavelength_um.min(), wavelength_um.max()],
                 "baseline_m": [baseline_m.min(), baseline_m.max()],
@@ -395,7 +418,10 @@ class KernelPhases(Result):
 
     def _columns(self) -> dict[str, Any]:
         snapshots = self.snapshots
-        rms_rad = [np.sqrt(np.mean(snapshot.values_rad**2)) for snapshot in snapshots]
+        rms_rad = [
+            np.nan if each.is_amplitude else np.sqrt(np.mean(each.values_rad**2))
+            for each in snapshots
+        ]
         return {
             "epoch": epoch_labels(snapshots),
             "wavelength_um": [float(snapshot.wavelength_um.mean()) for snapshot in snapshots],

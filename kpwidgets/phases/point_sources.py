@@ -2,107 +2,30 @@
 
 In the fitting code a set of companions is an array whose last axis is (sep_mas, pa_deg, dmag).
 Each function's `white` is the data, as `Whitened`, which gives the n_uv spatial frequencies.
+
+This is the fast path, with analytic derivatives; `scene_phases.py` takes any scene. If the data has
+a host, the visibilities here are divided by the host's, so that the host alone still has V = 1.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import cache
-from typing import Protocol
+from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
-from kpwidgets.base.errors import InputError, check_number
-from kpwidgets.base.recipe import Recipe, recipe
-from kpwidgets.base.sky import flux_ratio_of, offsets_mas, wrap_pa_deg
-from kpwidgets.phases import attenuation
-from kpwidgets.phases.attenuation import cos_and_sin
+from kpwidgets.base.errors import InputError
+from kpwidgets.base.sky import flux_ratio_of, offsets_mas
 from kpwidgets.phases.whitening import Whitened
+from kpwidgets.scenes import attenuation
+from kpwidgets.scenes.attenuation import cos_and_sin
+from kpwidgets.scenes.scene import CompanionsLike as CompanionsLike
+from kpwidgets.scenes.scene import ModelLike as ModelLike
+from kpwidgets.scenes.stars import Companion as Companion
 
 PARAMETERS = ("sep_mas", "pa_deg", "dmag")
 # Fits go no fainter than this flux ratio of 10⁻¹⁰, which stands for no companion at all.
 FAINTEST_DMAG = 25.0
-# A model may be given values up to these, which lie far beyond anything that can be measured.
-LARGEST_DMAG = 100
-_LARGEST_SEP_MAS = 1e9
-# The Gauss–Legendre nodes at which a visibility function is averaged over a channel.
-_CHANNEL_NODES = 5
 _LOG_FLUX_PER_MAG = -0.4 * np.log(10)
-
-
-@dataclass(frozen=True)
-class Companion:
-    """A point source beside the star, with 1σ errors if it was fitted.
-
-    Parameters
-    ----------
-    sep_mas : float
-        The separation from the star, in milliarcseconds.
-    pa_deg : float
-        The position angle, in degrees east of north. It is wrapped into [0, 360).
-    dmag : float
-        How much fainter it is than the star, in magnitudes, from 0 to 100.
-    sep_err_mas, pa_err_deg, dmag_err : float, default 0
-        The 1σ error of each, in the same unit.
-
-    Examples
-    --------
-    >>> import kpwidgets as kp
-    >>> companion = kp.Companion(sep_mas=100, pa_deg=90, dmag=5)
-    >>> round(companion.flux_ratio, 4)
-    0.01
-    >>> companion.offset_mas.round(1).tolist()
-    [100.0, 0.0]
-    """
-
-    sep_mas: float
-    pa_deg: float
-    dmag: float
-    sep_err_mas: float = 0.0
-    pa_err_deg: float = 0.0
-    dmag_err: float = 0.0
-
-    def __post_init__(self) -> None:
-        sep_mas = check_number("sep_mas", self.sep_mas, 0, _LARGEST_SEP_MAS)
-        pa_deg = float(wrap_pa_deg(check_number("pa_deg", self.pa_deg)))
-        dmag = check_number("dmag (the star is the brightest source)", self.dmag, 0, LARGEST_DMAG)
-        # The class is frozen, so plain assignment would fail.
-        object.__setattr__(self, "sep_mas", sep_mas)
-        object.__setattr__(self, "pa_deg", pa_deg)
-        object.__setattr__(self, "dmag", dmag)
-
-    @property
-    def _recipe(self) -> Recipe:
-        return recipe("Companion", self.sep_mas, self.pa_deg, self.dmag)
-
-    @property
-    def flux_ratio(self) -> float:
-        """The companion's flux over the star's."""
-        return float(flux_ratio_of(self.dmag))
-
-    @property
-    def offset_mas(self) -> np.ndarray:
-        """The position east and north of the star, in milliarcseconds, with shape (2,)."""
-        return offsets_mas(self.sep_mas, self.pa_deg)
-
-
-class HasCompanions(Protocol):
-    """A result that holds companions, such as a fit or a posterior."""
-
-    @property
-    def companions(self) -> tuple[Companion, ...]:
-        """The sources that it found."""
-
-
-class HasVisibility(Protocol):
-    """A model of any shape, such as a `Ring` or a `ModelFit`."""
-
-    def visibility(self, u_per_mas: np.ndarray, v_per_mas: np.ndarray, /) -> np.ndarray:
-        """Return the complex visibility at spatial frequencies east and north."""
-
-
-# What a user may give for point sources, and for any model. None is the star alone.
-CompanionsLike = Companion | Iterable[Companion] | HasCompanions | None
-ModelLike = CompanionsLike | HasVisibility
+_TINY_POWER = 1e-12  # keeps 1/V finite at a null
 
 
 def as_companions(sources: CompanionsLike) -> tuple[Companion, ...]:
@@ -154,17 +77,68 @@ def fringes(white: Whitened, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return real, imaginary
 
 
+def _inverse(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    """Return 1/V, which stays finite where V is 0."""
+    return (real - 1j * imaginary) / (real**2 + imaginary**2 + _TINY_POWER)
+
+
+def _times(
+    real: np.ndarray, imaginary: np.ndarray, factor: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two parts of a visibility times a complex column, in the same precision."""
+    factor_real = factor.real.astype(real.dtype)
+    factor_imaginary = factor.imag.astype(real.dtype)
+    return (
+        real * factor_real - imaginary * factor_imaginary,
+        imaginary * factor_real + real * factor_imaginary,
+    )
+
+
+def _host_light_and_flux(white: Whitened) -> tuple[np.ndarray, np.ndarray]:
+    """Return the host's correlated and total flux, each (n_uv, 1). A point has 1 for both."""
+    if white.host is None:
+        return np.ones((white.n_uv, 1)), np.ones((white.n_uv, 1))
+    return white.host.light, white.host.flux
+
+
+def _over_host(
+    white: Whitened, real: np.ndarray, imaginary: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Divide the fringes of some sources by the host's correlated flux."""
+    if white.host is None:
+        return real, imaginary
+    return _times(real, imaginary, _inverse(white.host.light.real, white.host.light.imag))
+
+
 def visibility(white: Whitened, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the real and imaginary visibility, over the star's, of models (n_models, n, 3)."""
+    """Return the real and imaginary visibility, over the host's, of models (n_models, n, 3)."""
     real = np.ones((white.n_uv, len(parameters)))
     imaginary = np.zeros_like(real)
     # Each pass adds one source to every model.
     for sep_mas, pa_deg, dmag in parameters.transpose(1, 2, 0):
-        fringe_real, fringe_imaginary = fringes(white, offsets_mas(sep_mas, pa_deg))
+        fringe = fringes(white, offsets_mas(sep_mas, pa_deg))
+        fringe_real, fringe_imaginary = _over_host(white, *fringe)
         flux_ratio = flux_ratio_of(dmag)
         real += flux_ratio * fringe_real
         imaginary += flux_ratio * fringe_imaginary
     return real, imaginary
+
+
+def _phases(
+    white: Whitened, real: np.ndarray, imaginary: np.ndarray, added_flux: np.ndarray | float
+) -> np.ndarray:
+    """Return the Fourier phases of a `visibility`, whose sources add so much flux to the host's."""
+    if not white.has_amplitudes:
+        return np.arctan2(imaginary, real)
+    first = white.n_phases
+    light, flux = (column[first:] for column in _host_light_and_flux(white))
+    host_power = (np.abs(light) ** 2 + _TINY_POWER).astype(real.dtype)
+    flux = flux.astype(real.dtype)
+    gain = (real[first:] ** 2 + imaginary[first:] ** 2) / (flux + added_flux) ** 2 - 1 / flux**2
+    phases_rad = np.empty_like(real)
+    phases_rad[:first] = np.arctan2(imaginary[:first], real[:first])
+    phases_rad[first:] = host_power * gain
+    return phases_rad
 
 
 def model_phases(white: Whitened, parameters: np.ndarray) -> np.ndarray:
@@ -185,49 +159,8 @@ def model_phases(white: Whitened, parameters: np.ndarray) -> np.ndarray:
     # For one faint source this is its flux ratio times `core.companion_phase`, as
     # tests/core/test_phases_and_core.py checks. It also holds for several, and for bright ones.
     real, imaginary = visibility(white, parameters)
-    return np.arctan2(imaginary, real)
-
-
-@cache
-def _channel_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nodes, between −1 and 1, and the weights of Gauss–Legendre quadrature."""
-    return np.polynomial.legendre.leggauss(count)
-
-
-def function_phases(white: Whitened, function: Callable[..., np.ndarray]) -> np.ndarray:
-    """Return the Fourier phases of any model, averaged over each channel.
-
-    Parameters
-    ----------
-    white : Whitened
-        The data.
-    function : callable
-        It returns the complex visibility at (u, v), which are in cycles per milliarcsecond.
-
-    Returns
-    -------
-    ndarray, shape (n_uv, 1)
-        The phases in radians.
-    """
-    nodes, weights = _channel_nodes(_CHANNEL_NODES if white.is_smeared else 1)
-    # A channel is a top hat in frequency, as it is for point sources.
-    frequency_factors = 1 + np.outer(nodes, white.relative_bandwidth) / 2
-    u_per_mas, v_per_mas = (white.uv_per_mas.T[:, None] * frequency_factors).reshape(2, -1)
-    values = np.asarray(function(u_per_mas, v_per_mas))
-    are_numbers = values.dtype.kind in "fciu"
-    if values.shape != u_per_mas.shape or not are_numbers or not np.isfinite(values).all():
-        raise InputError(
-            "The visibility function must return one finite number for each (u, v). "
-            "Check it over the whole range of its parameters."
-        )
-    return np.angle(weights @ values.reshape(len(nodes), -1))[:, None]
-
-
-def phases_of(white: Whitened, model: ModelLike) -> np.ndarray:
-    """Return the Fourier phases (n_uv, 1) of companions, or of anything with a `visibility`."""
-    if hasattr(model, "visibility"):
-        return function_phases(white, model.visibility)  # type: ignore[union-attr]
-    return model_phases(white, as_parameters(model)[None])
+    added_flux = flux_ratio_of(parameters[..., 2]).sum(axis=1) if white.has_amplitudes else 0.0
+    return _phases(white, real, imaginary, added_flux)
 
 
 def phases_and_slopes(white: Whitened, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -264,6 +197,8 @@ def phases_and_slopes(white: Whitened, parameters: np.ndarray) -> tuple[np.ndarr
     source.imag = flux_ratio * sine
     if white.is_windowed:
         source *= attenuation.window_throughput(white, sep_mas)
+    if white.host is not None:
+        source *= _inverse(white.host.light.real, white.host.light.imag)
     source_per_angle = 1j * source
     if white.is_smeared:
         smearing, smearing_per_angle = attenuation.smearing_and_slope(white, angle_rad)
@@ -274,21 +209,37 @@ def phases_and_slopes(white: Whitened, parameters: np.ndarray) -> tuple[np.ndarr
     # that finite where the sources cancel.
     total = 1 + source.reshape(shape).sum(axis=2)
     inverse = (total.conj() / (total.real**2 + total.imag**2 + 1e-30))[..., None]
-    phase_per_angle = (source_per_angle.reshape(shape) * inverse).imag
-    phase_per_log_flux = (source.reshape(shape) * inverse).imag
+    log_per_angle = source_per_angle.reshape(shape) * inverse
+    log_per_log_flux = source.reshape(shape) * inverse
+    phase_per_angle = log_per_angle.imag
+    phase_per_log_flux = log_per_log_flux.imag
+
+    flux_ratio = flux_ratio.reshape(shape[1:])
+    added_flux = flux_ratio.sum(axis=1)
+    phases_rad = _phases(white, total.real, total.imag, added_flux)
+    dilution: np.ndarray | float = 0.0
+    if white.has_amplitudes:
+        # It changes V² by 2·V²·Re(dV / V). More flux also dilutes the whole scene's fringes.
+        first = white.n_phases
+        light, flux = (column[first:] for column in _host_light_and_flux(white))
+        twice_squared = 2 * (phases_rad[first:] + np.abs(light / flux) ** 2)[..., None]
+        phase_per_angle[first:] = twice_squared * log_per_angle[first:].real
+        phase_per_log_flux[first:] = twice_squared * log_per_log_flux[first:].real
+        dilution = twice_squared * flux_ratio / (flux + added_flux)[..., None]
 
     slopes = np.empty((*shape, 3))
     slopes[..., 0] = phase_per_angle * angle_per_mas.reshape(shape)
     slopes[..., 1] = phase_per_angle * angle_per_deg.reshape(shape)
     slopes[..., 2] = phase_per_log_flux * _LOG_FLUX_PER_MAG
+    slopes[white.n_phases :, ..., 2] -= dilution * _LOG_FLUX_PER_MAG
     if white.is_windowed:  # a source also loses light to the window as it moves outwards
         loss_per_mas = attenuation.window_loss_per_mas(white, sep_mas)
         slopes[..., 0] -= phase_per_log_flux * loss_per_mas.reshape(-1, *shape[1:])
-    return np.arctan2(total.imag, total.real), slopes
+    return phases_rad, slopes
 
 
-class Scene:
-    """The star and any known companions, to which one more source is to be added.
+class Background:
+    """The host and any known companions, to which one more source is to be added.
 
     Parameters
     ----------
@@ -300,19 +251,40 @@ class Scene:
     Attributes
     ----------
     real, imaginary : ndarray, shape (n_uv, 1)
-        The scene's visibility, over the star's.
+        Its visibility, over the host's.
     residuals : ndarray, shape (n_data,)
-        The whitened data minus the scene.
+        The whitened data minus the background.
     chi2 : float
         The sum of their squares.
+    is_odd : bool
+        Whether a source on the far side of the star has exactly the opposite signal.
     """
 
     def __init__(self, white: Whitened, known: np.ndarray | None = None) -> None:
         self.white = white
         self.known = np.empty((0, 3)) if known is None else known
         self.real, self.imaginary = visibility(white, self.known[None])
-        self.residuals = white.residuals(np.arctan2(self.imaginary, self.real))[:, 0]
+        self._known_flux = float(flux_ratio_of(self.known[:, 2]).sum())
+        phases_rad = _phases(white, self.real, self.imaginary, self._known_flux)
+        self.residuals = white.residuals(phases_rad)[:, 0]
         self.chi2 = float(self.residuals @ self.residuals)
+        self._is_point = not len(self.known) and white.host is None and not white.has_amplitudes
+        is_symmetric = white.host is None or not white.host.light.imag.any()
+        self.is_odd = not len(self.known) and is_symmetric and not white.has_amplitudes
+
+    @cached_property
+    def linear_response(self) -> tuple[np.ndarray, np.ndarray]:
+        """The a and b, each (n_uv, 1), for which a faint source's Φ_m is Im(a·fringe) + b."""
+        light, flux = _host_light_and_flux(self.white)
+        light = light * (self.real + 1j * self.imaginary)
+        factor = _inverse(light.real, light.imag)
+        constant = np.zeros(factor.shape)
+        # For V² = |light / flux|², and with Re(z) = Im(i·z).
+        first = self.white.n_phases
+        flux = flux[first:] + self._known_flux
+        factor[first:] = 2j * light[first:].conj() / flux**2
+        constant[first:] = -2 * np.abs(light[first:]) ** 2 / flux**3
+        return factor, constant
 
     def phase_per_flux(self, offsets: np.ndarray) -> np.ndarray:
         """Return the paper's Φ_m: the Fourier phase of a faint source over its flux ratio.
@@ -327,16 +299,18 @@ class Scene:
         ndarray, shape (n_uv, n)
             Φ_m in radians, in the precision of `offsets`.
         """
-        # This is `core.companion_phase`, with smearing, the window and the known companions.
+        # This is `core.companion_phase`, with smearing, the window and the background.
         # tests/core/test_phases_and_core.py compares the two.
         real, imaginary = fringes(self.white, offsets)
-        if not len(self.known):
+        if self._is_point:
             return imaginary
-        # Im(fringe / V), with V the scene's visibility. The tiny term keeps it finite where V is 0.
-        power = self.real**2 + self.imaginary**2 + 1e-12
-        scaled_real = (self.real / power).astype(offsets.dtype)
-        scaled_imaginary = (self.imaginary / power).astype(offsets.dtype)
-        return imaginary * scaled_real - real * scaled_imaginary
+        factor, constant = self.linear_response
+        imaginary *= factor.real.astype(offsets.dtype)
+        real *= factor.imag.astype(offsets.dtype)
+        imaginary += real
+        first = self.white.n_phases
+        imaginary[first:] += constant[first:].astype(offsets.dtype)
+        return imaginary
 
     def signals(self, offsets: np.ndarray) -> np.ndarray:
         """Return `phase_per_flux` as whitened observables, (n_data, n): the paper's θ_m,k / σ_k."""
@@ -345,7 +319,7 @@ class Scene:
     def phases_with(
         self, fringe: tuple[np.ndarray, np.ndarray], flux_ratio: np.ndarray | float
     ) -> np.ndarray:
-        """Return the exact Fourier phases of the scene with one more source.
+        """Return the exact Fourier phases of the background with one more source.
 
         Parameters
         ----------
@@ -359,8 +333,10 @@ class Scene:
         ndarray, shape (n_uv, n)
             The phases in radians.
         """
-        real, imaginary = fringe
-        return np.arctan2(
-            self.imaginary.astype(real.dtype) + flux_ratio * imaginary,
+        real, imaginary = _over_host(self.white, *fringe)
+        return _phases(
+            self.white,
             self.real.astype(real.dtype) + flux_ratio * real,
+            self.imaginary.astype(real.dtype) + flux_ratio * imaginary,
+            self._known_flux + flux_ratio,
         )

@@ -1,17 +1,18 @@
 """Residuals of unit variance and no correlation, for many models at once (section 3.1).
 
-Arrays here hold one model per column. Snapshots of equal shape are stacked, so that a thousand
-channels cost one batched matrix product and not a thousand small ones.
+Arrays here hold one model per column. A model is given by its Fourier phases, one for each spatial
+frequency. If the data has amplitudes, they have the last rows, and there a "phase" is the change in
+the squared visibility. Either way the star alone is all zeros.
 
 Whitening takes two steps. We whiten each snapshot by its own covariance, and then remove the
 correlations that the shared errors of a block leave. Once a fit has measured the variance
-components (`noise/`), a third step divides each by its standard deviation.
+components (`noise/`), a third step divides each by its standard deviation. If the star is more than
+a point (`Host`), a fourth removes whatever its free parameters can explain.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,6 +22,8 @@ from kpwidgets.base.jobs import keep_freed_memory
 from kpwidgets.base.sky import RAD_PER_MAS, wrap_rad
 from kpwidgets.phases.blocks import Block, Snapshot, consecutive_slices
 from kpwidgets.phases.noise.components import VarianceComponents
+from kpwidgets.phases.stacks import Stack, group_by_shape, stack_of
+from kpwidgets.scenes.frequencies import Frequencies
 
 # Models are computed in chunks of about this many numbers, which stay in the processor's cache.
 _CHUNK_ELEMENTS = 120_000
@@ -29,31 +32,8 @@ _CHUNK_ELEMENTS = 120_000
 _FEWEST_MODELS = 128
 _LARGE_N_UV = 20_000
 _FEWEST_MODELS_IF_LARGE = 8
-
-
-@dataclass(frozen=True, eq=False)
-class _Stack:
-    """Snapshots of one shape. Each array has the snapshot as its first axis."""
-
-    uv_rows: slice
-    data_rows: slice
-    wraps: bool
-    operator: np.ndarray  # takes Fourier phases to observables
-    values_rad: np.ndarray
-    whitener: np.ndarray  # takes observables to whitened data
-    response: np.ndarray  # takes Fourier phases to whitened data
-
-    def own_uv_rows(self, values: np.ndarray) -> np.ndarray:
-        """Return the stack's rows of an array (n_uv, n), with the snapshot as a new first axis."""
-        return values[self.uv_rows].reshape(len(self.response), -1, values.shape[1])
-
-    def wraps_from_rad(self) -> float:
-        """Return the size of Fourier phase below which no residual can reach ±π."""
-        if not self.wraps:
-            return np.inf
-        # An observable is at most this many times the largest Fourier phase: 3 for a triangle.
-        gain = np.abs(self.operator).sum(axis=2, keepdims=True) + 1e-300
-        return float(np.min((np.pi - np.abs(self.values_rad)) / gain))
+# A host's parameter with under this share of its effect beyond the others' adds nothing to them.
+_LEAST_NEW_EFFECT = 1e-5
 
 
 class _SharedError(NamedTuple):
@@ -64,7 +44,26 @@ class _SharedError(NamedTuple):
     shrinkage: np.ndarray  # S
 
 
-class Whitened:
+class Host(NamedTuple):
+    """The star, with whatever surrounds it, to which point sources are added.
+
+    Attributes
+    ----------
+    light, flux : ndarray, shape (n_uv, 1)
+        Its correlated flux and its total flux, in units of the star's.
+    phases_rad : ndarray, shape (n_uv, 1)
+        Its own Fourier phases, which are taken out of the data.
+    slopes : ndarray, shape (n_uv, n_free)
+        Their derivatives by its free parameters.
+    """
+
+    light: np.ndarray
+    flux: np.ndarray
+    phases_rad: np.ndarray
+    slopes: np.ndarray
+
+
+class Whitened(Frequencies):
     """All the blocks of a data set, ready for least squares.
 
     Parameters
@@ -76,16 +75,14 @@ class Whitened:
     ----------
     n_uv, n_data : int
         The numbers of spatial frequencies and of independent observables, over all snapshots.
-    uv_per_mas : ndarray, shape (n_uv, 2)
-        Every spatial frequency, east and north, in cycles per milliarcsecond.
-    relative_bandwidth : ndarray, shape (n_uv,)
-        Δλ/λ of each frequency's channel.
-    dimming : ndarray, shape (n_uv, 2), or (1, 2) if all are alike
-        The coefficients of the window's attenuation, as in a `Snapshot`.
-    is_smeared, is_windowed : bool
-        Whether there is any attenuation by bandwidth smearing, and any by the window.
+    n_phases : int
+        How many of the frequencies belong to phases. Those of amplitudes follow them.
+    host : Host or None
+        The star, unless it is a point with nothing round it.
+    absorbed : ndarray, shape (n_data, n_free)
+        Orthonormal columns that span what the host's free parameters can explain.
     values : ndarray, shape (n_data,)
-        The whitened data: the residuals of a single star.
+        The whitened data: the residuals of the star alone.
     uv_rows, data_rows : list of slice
         Where each snapshot, in the order given, lies in those arrays.
     variances : ndarray, shape (n_components,), or None
@@ -97,13 +94,31 @@ class Whitened:
         self._blocks = blocks
         self.variances: np.ndarray | None = None
         snapshots = [snapshot for block in blocks for snapshot in block.snapshots]
-        groups = _group_by_shape(snapshots)
+        groups = group_by_shape(snapshots)
         self._stack_snapshots(snapshots, groups)
         self._gather_frequencies([snapshots[number] for group in groups for number in group])
+        self.n_phases = sum(len(each.uv_m) for each in snapshots if not each.is_amplitude)
+        self.host: Host | None = None
+        self.absorbed = np.empty((self.n_data, 0))
         self._shared = list(self._shared_errors(blocks))
         self._cast: dict[tuple[int, np.dtype], np.ndarray] = {}
+        self._whiten_data()
+
+    def _whiten_data(self) -> None:
+        """Work out all that follows from the stacks, the variances and the host."""
+        self.absorbed = np.empty((self.n_data, 0))
+        if self.host is not None and self.host.slopes.size:
+            effects = self.project(self.host.slopes)
+            effects /= np.linalg.norm(effects, axis=0) + 1e-300
+            directions, strengths, _ = np.linalg.svd(effects, full_matrices=False)
+            self.absorbed = directions[:, strengths > _LEAST_NEW_EFFECT]
         self.values = self._wrapped_residuals(np.zeros((self.n_uv, 1)))[:, 0]
         self._wraps_from_rad = min(stack.wraps_from_rad() for stack in self._stacks)
+
+    @property
+    def has_amplitudes(self) -> bool:
+        """Whether any of the data is squared visibilities."""
+        return self.n_phases < self.n_uv
 
     def _stack_snapshots(self, snapshots: list[Snapshot], groups: list[list[int]]) -> None:
         """Make a stack of each group, and record the rows that each snapshot gets."""
@@ -111,7 +126,7 @@ class Whitened:
         self.data_rows = [slice(0)] * len(snapshots)
         self.n_uv = 0
         self.n_data = 0
-        self._stacks: list[_Stack] = []
+        self._stacks: list[Stack] = []
         for group in groups:
             first_uv_row = self.n_uv
             first_data_row = self.n_data
@@ -121,7 +136,7 @@ class Whitened:
                 self.data_rows[number] = slice(self.n_data, self.n_data + snapshot.n_data)
                 self.n_uv += len(snapshot.uv_m)
                 self.n_data += snapshot.n_data
-            stack = _stack(
+            stack = stack_of(
                 [snapshots[number] for number in group],
                 uv_rows=slice(first_uv_row, self.n_uv),
                 data_rows=slice(first_data_row, self.n_data),
@@ -133,17 +148,16 @@ class Whitened:
         uv_m = np.concatenate([snapshot.uv_m for snapshot in snapshots])
         wavelength_um = np.concatenate([snapshot.wavelength_um for snapshot in snapshots])
         bandwidth_um = np.concatenate([snapshot.bandwidth_um for snapshot in snapshots])
-        self.uv_per_mas = uv_m * (RAD_PER_MAS * 1e6 / wavelength_um)[:, None]
-        self.relative_bandwidth = bandwidth_um / wavelength_um
-        self.is_smeared = bool(self.relative_bandwidth.any())
-
+        n_baselines = [len(snapshot.uv_m) for snapshot in snapshots]
         windows = np.array([snapshot.dimming for snapshot in snapshots])
-        self.is_windowed = bool(windows.any())
-        if np.ptp(windows, axis=0).any():
-            n_baselines = [len(snapshot.uv_m) for snapshot in snapshots]
-            self.dimming = np.repeat(windows, n_baselines, axis=0)
-        else:
-            self.dimming = windows[:1]
+        are_alike = not np.ptp(windows, axis=0).any()
+        super().__init__(
+            uv_per_mas=uv_m * (RAD_PER_MAS * 1e6 / wavelength_um)[:, None],
+            wavelength_um=wavelength_um,
+            mjd=np.repeat([snapshot.mjd for snapshot in snapshots], n_baselines),
+            relative_bandwidth=bandwidth_um / wavelength_um,
+            dimming=windows[:1] if are_alike else np.repeat(windows, n_baselines, axis=0),
+        )
 
     def _shared_errors(self, blocks: Sequence[Block]) -> Iterator[_SharedError]:
         """Yield the second step of whitening for each block that needs one."""
@@ -169,7 +183,22 @@ class Whitened:
         other = copy(self)
         other.components = self.components
         other.variances = variances
-        other.values = other._wrapped_residuals(np.zeros((self.n_uv, 1)))[:, 0]
+        other._cast = {}
+        other._whiten_data()
+        return other
+
+    def with_host(self, host: Host) -> "Whitened":
+        """Return data that has no host yet, less that of `host`. The weights stay the same."""
+        other = copy(self)
+        other.components = self.components
+        other.host = host
+        other._cast = {}
+        other._stacks = []
+        for stack in self._stacks:
+            left_rad = stack.values_rad - stack.operator @ stack.own_uv_rows(host.phases_rad)
+            left_rad = wrap_rad(left_rad) if stack.wraps else left_rad
+            other._stacks.append(replace(stack, values_rad=left_rad))
+        other._whiten_data()
         return other
 
     def __getstate__(self) -> dict[str, Any]:
@@ -197,9 +226,16 @@ class Whitened:
             return vectors
         return self.components.multiply(vectors, 1 / np.sqrt(self.variances))
 
+    def _absorb(self, vectors: np.ndarray) -> np.ndarray:
+        """Apply the fourth step of whitening, if there is one, to `vectors`, (n_data, n)."""
+        if not self.absorbed.size:
+            return vectors
+        absorbed = self._like(self.absorbed, vectors)
+        return vectors - absorbed @ (absorbed.T @ vectors)
+
     def _finish(self, parts: list[np.ndarray]) -> np.ndarray:
-        """Join the stacks after the first step of whitening, and apply the other two."""
-        return self._reweight(self._decorrelate(_join(parts)))
+        """Join the stacks after the first step of whitening, and apply the others."""
+        return self._absorb(self._reweight(self._decorrelate(_join(parts))))
 
     def project(self, phases_rad: np.ndarray) -> np.ndarray:
         """Take small Fourier phases (n_uv, n) to whitened observables (n_data, n)."""
@@ -211,7 +247,7 @@ class Whitened:
 
     def back_project(self, vectors: np.ndarray) -> np.ndarray:
         """Apply the transpose of `project`, which takes (n_data, n) to (n_uv, n)."""
-        vectors = self._decorrelate(self._reweight(vectors.copy()))
+        vectors = self._decorrelate(self._reweight(self._absorb(vectors.copy())))
         parts = []
         for stack in self._stacks:
             transposed = self._like(stack.response, vectors).transpose(0, 2, 1)
@@ -309,35 +345,6 @@ class Whitened:
         fewest = _FEWEST_MODELS_IF_LARGE if self.n_uv > _LARGE_N_UV else _FEWEST_MODELS
         size = max(_CHUNK_ELEMENTS // self.n_uv, fewest)
         return (slice(start, start + size) for start in range(0, n_models, size))
-
-
-def _group_by_shape(snapshots: list[Snapshot]) -> list[list[int]]:
-    """Return the numbers of the snapshots in each group that can be stacked."""
-    groups: dict[tuple, list[int]] = defaultdict(list)
-    for number, snapshot in enumerate(snapshots):
-        groups[snapshot.operator.shape, snapshot.n_data, snapshot.wraps].append(number)
-    return list(groups.values())
-
-
-def _stack(snapshots: list[Snapshot], uv_rows: slice, data_rows: slice) -> _Stack:
-    """Stack snapshots of one shape, and work out the first step of their whitening."""
-    operator = np.stack([snapshot.operator for snapshot in snapshots])
-    projection = np.stack([snapshot.projection for snapshot in snapshots])
-    covariance_rad2 = np.stack([snapshot.covariance_rad2 for snapshot in snapshots])
-    values_rad = np.stack([snapshot.values_rad for snapshot in snapshots])[..., None]
-    # The paper diagonalises the covariance (`core.independent_kernel`) and divides by each σ_k. A
-    # Cholesky factor is quicker. It differs by a rotation, which changes no χ², as
-    # tests/core/test_phases_and_core.py checks.
-    whitener = np.linalg.solve(np.linalg.cholesky(covariance_rad2), projection)
-    return _Stack(
-        uv_rows=uv_rows,
-        data_rows=data_rows,
-        wraps=snapshots[0].wraps,
-        operator=operator,
-        values_rad=values_rad,
-        whitener=whitener,
-        response=whitener @ operator,
-    )
 
 
 def _factor_shared_error(

@@ -2,7 +2,7 @@
 
 from matplotlib.axes import Axes
 
-from kpwidgets.fitting.model_fit import ModelFit
+from kpwidgets.fitting.scenes.model_fit import ModelFit
 from kpwidgets.plots.common import literal
 from kpwidgets.plots.fits import plot_model
 

@@ -16,7 +16,7 @@ from kpwidgets.limits.curve import ContrastCurve
 from kpwidgets.limits.sensitivity import LINEAR_DMAG, flux_errors, polar_grid
 from kpwidgets.phases.blocks import Block, Snapshot
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
-from kpwidgets.phases.point_sources import Scene
+from kpwidgets.phases.point_sources import Background
 from kpwidgets.prediction.error_terms import KINDS, Conditions, covariances_rad2
 from kpwidgets.prediction.observation import (
     HOLES_OVERLAP,
@@ -159,7 +159,7 @@ class ErrorBudget(Result):
         # With no other companion, the limit is the same on the far side of the star.
         near_side_mas = offsets_mas(sep_mas[:, None], pa_deg[: len(pa_deg) // 2])
         # tests/core/test_prediction_and_core.py holds this map to `core.contrast.contrast_error`.
-        flux_error = flux_errors(Scene(check_data(data)), search_range, near_side_mas)
+        flux_error = flux_errors(Background(check_data(data)), search_range, near_side_mas)
         dmag_map = np.tile(dmag_of(np.minimum(sigma * flux_error, 1)), 2)
 
         notes = self._curve_notes(search_range.max_sep_mas, dmag_map)

@@ -18,6 +18,7 @@ from kpwidgets.widgets.checksums import TAKE_PATHS, checksum
 _METHODS = {
     "ErrorBudget.to_data",
     "KernelPhases.inject",
+    "KernelPhases.with_amplitudes",
     "Pupil.mirrored",
     "Pupil.sampled",
     "Pupil.scaled",
@@ -30,6 +31,7 @@ _SUMS = {"ImageSets.__add__", "KernelPhases.__add__"}
 _CALLS = {
     "Companion",
     "Filter",
+    "Gaussian",
     "ImageSets",
     "Kolmogorov",
     "Observation",
@@ -37,8 +39,11 @@ _CALLS = {
     "Pupil",
     "Pupil.named",
     "Pupil.read",
+    "ResolvedFlux",
     "Ring",
+    "Scene",
     "Sinusoid",
+    "Star",
     "Telescope",
     "calibrate",
     "datasets.simulated_binary",

@@ -9,7 +9,7 @@ from kpwidgets.core.contrast import companion_phase, contrast_error
 from kpwidgets.core.kernel import independent_kernel
 from kpwidgets.fitting.detection_map import scan
 from kpwidgets.fitting.search_range import choose_range
-from kpwidgets.phases.point_sources import Scene
+from kpwidgets.phases.point_sources import Background
 
 WAVELENGTH_UM = 2.2
 PUPIL = kp.Pupil.named("keck-9")
@@ -37,7 +37,7 @@ def scanned(observation):
         kernel @ covariance_rad2 @ kernel.T,
         WAVELENGTH_UM,
     )
-    return scan(Scene(data._white), choose_range(data, 40, 250))
+    return scan(Background(data._white), choose_range(data, 40, 250))
 
 
 def test_the_flux_error_of_the_map_is_the_cores(observation, scanned):

@@ -9,7 +9,7 @@ from helpers import MAS, NIRISS_M, observe, random_mask
 import kpwidgets as kp
 from kpwidgets import core
 from kpwidgets.phases.blocks import project_covariance
-from kpwidgets.phases.point_sources import Scene, model_phases
+from kpwidgets.phases.point_sources import Background, model_phases
 from kpwidgets.phases.triangles import group_triangles
 
 WAVELENGTH_UM = 2.2
@@ -44,7 +44,7 @@ def noisy():
 def test_the_phase_per_flux_is_the_cores_companion_phase(noisy, dtype, tolerance):
     data, _, _ = noisy
     offsets_mas = np.random.default_rng(1).uniform(-300, 300, (20, 2))
-    found = Scene(data._white).phase_per_flux(offsets_mas.astype(dtype))
+    found = Background(data._white).phase_per_flux(offsets_mas.astype(dtype))
     expected = core.companion_phase(UV_PER_MAS, offsets_mas)
     assert found == pytest.approx(expected.T, abs=tolerance)
 
@@ -115,7 +115,7 @@ def test_a_whitened_signal_gives_the_cores_contrast_error(noisy):
     offsets_mas = np.random.default_rng(4).uniform(-300, 300, (20, 2))
     kernel, variance_rad2 = core.independent_kernel(KERNEL, covariance_rad2)
     signal_rad = core.companion_phase(UV_PER_MAS, offsets_mas) @ kernel.T
-    found = 1 / np.linalg.norm(Scene(data._white).signals(offsets_mas), axis=0)
+    found = 1 / np.linalg.norm(Background(data._white).signals(offsets_mas), axis=0)
     assert found == pytest.approx(core.contrast_error(signal_rad, variance_rad2))
 
 

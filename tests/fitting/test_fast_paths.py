@@ -13,7 +13,7 @@ from kpwidgets.extraction.cutout import despiked
 from kpwidgets.fitting.detection_map import local_maxima, scan
 from kpwidgets.fitting.mcmc_moves import BatchedEvolution, FreshDraws
 from kpwidgets.fitting.search_range import choose_range
-from kpwidgets.phases.point_sources import Scene, fringes, model_phases, phases_and_slopes
+from kpwidgets.phases.point_sources import Background, fringes, model_phases, phases_and_slopes
 
 
 @pytest.mark.parametrize("n_walkers", [12, 13])
@@ -118,14 +118,14 @@ def test_residuals_skip_the_wrap_only_where_none_can_wrap(data_dmag, model_dmag)
 def test_the_mirrored_half_of_the_map_is_as_if_computed(dmag):
     data = kp.datasets.simulated_binary(dmag=dmag)
     field, nothing = choose_range(data, None, 200), np.array([[50, 0, 90.0]])
-    mirrored, plain = (scan(Scene(data._white, known), field).map for known in (None, nothing))
+    mirrored, plain = (scan(Background(data._white, known), field).map for known in (None, nothing))
     highest = np.nanmax(plain.delta_chi2)
     assert np.nanmax(np.abs(mirrored.delta_chi2 - plain.delta_chi2)) < 1e-4 * highest
 
 
 def test_stopping_early_on_the_ladder_of_fluxes_loses_no_peak(monkeypatch):
     data = kp.datasets.simulated_binary(sep_mas=300, dmag=2.5)
-    scene, field = Scene(data._white), choose_range(data, None, 1500)
+    scene, field = Background(data._white), choose_range(data, None, 1500)
     short = scan(scene, field)
     monkeypatch.setattr("kpwidgets.fitting.detection_map._MANY_DATA", np.inf)
     whole = scan(scene, field)

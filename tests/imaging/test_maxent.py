@@ -13,7 +13,7 @@ from astropy.wcs import WCS
 import kpwidgets as kp
 from kpwidgets.datasets import simulated_binary
 from kpwidgets.imaging.solver import DualSolver, LinearModel
-from kpwidgets.phases.point_sources import Scene
+from kpwidgets.phases.point_sources import Background
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpwidgets.KpwidgetsWarning")
 
@@ -25,7 +25,7 @@ def binary():
 
 def response(data, axis_mas):
     offsets = np.array([(east, north) for north in axis_mas for east in axis_mas])
-    return Scene(data._white).signals(offsets)
+    return Background(data._white).signals(offsets)
 
 
 def brightest_mas(image):

@@ -8,7 +8,7 @@ from implane_files import ERROR_RAD, SOURCE, kernels, write_implane
 
 import kpwidgets as kp
 from kpwidgets.datasets import simulated_binary
-from kpwidgets.phases.point_sources import Scene
+from kpwidgets.phases.point_sources import Background
 
 pytestmark = pytest.mark.filterwarnings("ignore::kpwidgets.KpwidgetsWarning")
 
@@ -24,7 +24,7 @@ def test_the_response_between_the_pixels_is_the_true_one(tmp_path, writer, side,
     assert data.dropped == ({"amplitude": 15} if writer == "pynrm" else {})
     offsets = np.random.default_rng(1).uniform(-1, 1, (300, 2)) * (side - 2) / 2 * pixel_mas
     true = np.vstack([-k @ np.sin(2 * np.pi * uv @ offsets.T) for uv, k in kernels()]) / ERROR_RAD
-    assert np.std(Scene(data._white).signals(offsets) - true) < 0.005 * true.std()
+    assert np.std(Background(data._white).signals(offsets) - true) < 0.005 * true.std()
     assert data.resolution_mas == pytest.approx(simulated_binary().resolution_mas, rel=0.25)
 
 

@@ -21,11 +21,11 @@ def search(path, max_sep_mas):
 
 def limits(path, max_sep_mas, n_steps, sigma):
     from kpwidgets.limits.chi2_ratio import ratio_limits
-    from kpwidgets.phases.point_sources import Scene
+    from kpwidgets.phases.point_sources import Background
 
     data, axis_mas = kp.read(path), np.linspace(-max_sep_mas, max_sep_mas, n_steps)
     offsets_mas = np.stack(np.meshgrid(axis_mas, axis_mas, indexing="ij"), axis=-1).reshape(-1, 2)
-    times, flux_ratios = timed(lambda: ratio_limits(Scene(data._white), offsets_mas, sigma))
+    times, flux_ratios = timed(lambda: ratio_limits(Background(data._white), offsets_mas, sigma))
     return times | {"flux_ratios": flux_ratios}
 
 

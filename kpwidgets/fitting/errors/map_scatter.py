@@ -12,7 +12,7 @@ import numpy as np
 
 from kpwidgets.base.sky import offsets_mas
 from kpwidgets.fitting.errors.scaling import Residuals, ScaledErrors
-from kpwidgets.phases.point_sources import PARAMETERS, Scene
+from kpwidgets.phases.point_sources import PARAMETERS, Background
 from kpwidgets.phases.whitening import Whitened, column_dot
 
 # All lengths here are in λ/B. The map is sampled at this step. It is odd, so half of it is enough.
@@ -154,7 +154,7 @@ class _ResidualMap:
     def __init__(self, white: Whitened, model: np.ndarray) -> None:
         self.fitted = Residuals.of_sources(white, model)
         self.resolution_mas = 1 / np.linalg.norm(white.uv_per_mas, axis=1).max()
-        self._scene = Scene(white, model)
+        self._background = Background(white, model)
         self._absorbed, _ = np.linalg.qr(self.fitted.slopes)
 
     def rings(self, sep_mas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -166,6 +166,6 @@ class _ResidualMap:
     def signals(self, radius: float) -> np.ndarray:
         """Return the unit signals round a circle, less what the fitted sources have absorbed."""
         pa_deg = np.linspace(0, 180, round(np.pi * radius / _STEP), endpoint=False)
-        signals = self._scene.signals(offsets_mas(radius * self.resolution_mas, pa_deg))
+        signals = self._background.signals(offsets_mas(radius * self.resolution_mas, pa_deg))
         signals /= np.sqrt(column_dot(signals, signals) + _TINY)
         return signals - self._absorbed @ (self._absorbed.T @ signals)

@@ -155,8 +155,11 @@ def variances_of(white: Whitened) -> np.ndarray:
 
 
 def whitened_slopes(white: Whitened, model: np.ndarray) -> np.ndarray:
-    """Return the whitened derivatives, shape (n_data, 3n), of a model of n point sources."""
+    """Return the whitened derivatives, shape (n_data, 3n), of a model of n point sources.
+
+    Columns for the host's free parameters follow, if it has any.
+    """
     if not len(model):
-        return np.empty((white.n_data, 0))
+        return white.absorbed
     _, slopes = phases_and_slopes(white, model[None])
-    return white.project(slopes.reshape(white.n_uv, -1))
+    return np.hstack([white.project(slopes.reshape(white.n_uv, -1)), white.absorbed])

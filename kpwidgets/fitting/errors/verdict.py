@@ -9,7 +9,7 @@ from kpwidgets.base.errors import counted
 from kpwidgets.fitting.errors.scaling import Residuals
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.noise.repeats import sky_rotation_rad
-from kpwidgets.phases.point_sources import Companion, Scene
+from kpwidgets.phases.point_sources import Background, Companion
 
 DETECTION_FALSE_ALARM = 0.0027  # 3σ
 MIN_CALIBRATOR_SETS = 3  # to measure a systematic error, as the paper says
@@ -96,7 +96,7 @@ def objection_to(data: KernelPhases, known: np.ndarray, model: np.ndarray) -> st
     Both have the shape (n_sources, 3).
     """
     white = data._white
-    signal = Scene(white, known).residuals - Scene(white, model).residuals
+    signal = Background(white, known).residuals - Background(white, model).residuals
     if np.linalg.norm(signal) < _LEAST_SIGNAL_TO_NOISE:
         return "its signal is within the stated errors"
 

@@ -9,7 +9,7 @@ from kpwidgets.fitting.companions import CompanionFit, describe
 from kpwidgets.fitting.detection_map import DetectionMap, scan
 from kpwidgets.fitting.errors.verdict import goodness_of_fit, is_detection
 from kpwidgets.phases.kernel_phases import KernelPhases
-from kpwidgets.phases.point_sources import Companion, Scene, as_parameters
+from kpwidgets.phases.point_sources import Background, Companion, as_parameters
 from kpwidgets.plots.common import BLUE, GREY, MAP_COLOURS
 from kpwidgets.widgets.charts import Chart, ImageChart, about_zero, set_points
 from kpwidgets.widgets.fitter.state import FitterState
@@ -97,7 +97,7 @@ def _map_given(fitter: FitterState, others: tuple[Companion, ...]) -> DetectionM
         axis_mas = fit_map.axis_mas
     else:
         return fit_map
-    return scan(fitter._scene(others), search_range, axis_mas).map
+    return scan(fitter._background(others), search_range, axis_mas).map
 
 
 def _local_minima_mas(fit: CompanionFit) -> np.ndarray:
@@ -173,7 +173,9 @@ def placed_html(sources: tuple[Companion, ...], fit: CompanionFit) -> str:
     """Return the sources that the user placed, and how much worse than `fit` they are."""
     lines = [f"Placed at {describe(source)}" for source in sources]
     white = fit._weighted(fit.data)  # so that the fit's minimum is the minimum here
-    rise = Scene(white, as_parameters(sources)).chi2 - Scene(white, as_parameters(fit)).chi2
+    rise = (
+        Background(white, as_parameters(sources)).chi2 - Background(white, as_parameters(fit)).chi2
+    )
     delta_chi2 = rise / fit.error_scale**2
     return _summary_html(lines, f"Δχ² from the fit: {delta_chi2:+.1f}.", "Refine to fit from here.")
 

@@ -14,7 +14,7 @@ from kpwidgets.fitting.detection_map import best_source_at, scan
 from kpwidgets.fitting.mcmc import MAX_STEPS
 from kpwidgets.fitting.posterior import Posterior
 from kpwidgets.fitting.search_range import SearchRange
-from kpwidgets.phases.point_sources import Companion, Scene, as_companions, as_parameters
+from kpwidgets.phases.point_sources import Background, Companion, as_companions, as_parameters
 from kpwidgets.plots import plot_corner, plot_detection_map, plot_model
 from kpwidgets.plots.common import new_figure
 from kpwidgets.widgets.fitter.chain import CHAIN_SETTINGS, ChainState
@@ -157,7 +157,7 @@ class FitterState(ChainState):
         elif self.sources_are_fitted and not self.start:
             self.n_companions = len(earlier) + 1
         else:
-            best_peak = scan(self._scene(earlier), self._search_range()).peaks[0]
+            best_peak = scan(self._background(earlier), self._search_range()).peaks[0]
             self._fit_from((*earlier, Companion(*best_peak.tolist())))
         # The fit lists its sources by brightness, so the new one need not be the last.
         self.selected = _index_of_farthest(self.sources, earlier)
@@ -197,11 +197,11 @@ class FitterState(ChainState):
         north = np.array([0.0, 1.0])  # for a click on the star itself, which has no direction
         direction = offset_mas / sep_mas if sep_mas else north
         sep_mas = np.clip(sep_mas, self.fit.min_sep_mas, self.fit.max_sep_mas)
-        return best_source_at(self._scene(others), direction * sep_mas)
+        return best_source_at(self._background(others), direction * sep_mas)
 
-    def _scene(self, sources: tuple[Companion, ...]) -> Scene:
+    def _background(self, sources: tuple[Companion, ...]) -> Background:
         """Return the data with these sources held fixed, ready to try one more."""
-        return Scene(self.data._white, as_parameters(sources))
+        return Background(self.data._white, as_parameters(sources))
 
     def _search_range(self) -> SearchRange:
         return SearchRange(self.fit.min_sep_mas, self.fit.max_sep_mas, self.data.resolution_mas)

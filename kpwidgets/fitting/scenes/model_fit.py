@@ -18,11 +18,13 @@ from kpwidgets.base.errors import (
 )
 from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.result import Result, plain, with_error
+from kpwidgets.fitting.descent import covariance_of
 from kpwidgets.fitting.errors.scaling import Residuals, ScaledErrors, scaling_note
-from kpwidgets.fitting.least_squares import covariance_of
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
-from kpwidgets.phases.point_sources import function_phases
+from kpwidgets.phases.scene_phases import scene_phases
 from kpwidgets.phases.whitening import Whitened
+from kpwidgets.scenes.custom import WholeScene
+from kpwidgets.scenes.scene import Scene
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -208,7 +210,7 @@ def fit_model(
 
     def residuals(weighted: Whitened, point: np.ndarray) -> np.ndarray:
         parameters = space.parameters_at(point)
-        phases_rad = function_phases(weighted, lambda u, v: visibility(u, v, **parameters))
+        phases_rad = scene_phases(weighted, Scene(WholeScene(visibility, **parameters)))
         return weighted.residuals(phases_rad)[:, 0]
 
     if start is None:

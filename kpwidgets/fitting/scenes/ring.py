@@ -6,10 +6,10 @@ from typing import TypedDict, Unpack
 import numpy as np
 
 from kpwidgets.base.errors import InputError, Seed
-from kpwidgets.fitting.model_fit import Bounds, ModelFit, fit_model
+from kpwidgets.fitting.scenes.model_fit import Bounds, ModelFit, fit_model
 from kpwidgets.fitting.search_range import choose_range
 from kpwidgets.phases.kernel_phases import KernelPhases
-from kpwidgets.phases.ring import Ring
+from kpwidgets.scenes.ring import Ring
 
 # These defaults are rules of thumb.
 _LARGEST_INCLINATION_DEG = 85  # a ring seen edge on is symmetric, and so gives no phase

@@ -1,22 +1,28 @@
 """A star inside an inclined ring that is brighter on one side, as a disc's inner rim is."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import j0, j1
 
 from kpwidgets.base.errors import check_count, check_number
-from kpwidgets.base.recipe import recipe_from_fields
 from kpwidgets.base.sky import dmag_of, flux_ratio_of, offsets_mas, sep_and_pa
-from kpwidgets.phases.point_sources import LARGEST_DMAG, Companion
+from kpwidgets.scenes.component import (
+    LARGEST_DMAG,
+    SIGMA_PER_FWHM,
+    Component,
+    Values,
+    along_and_across,
+)
+from kpwidgets.scenes.stars import Companion
 
-_SIGMA_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 # `as_companions` samples the Gaussian blur at this many Gauss–Hermite nodes along each axis.
 _BLUR_NODES = 3
 
 
 @dataclass(frozen=True)
-class Ring:
+class Ring(Component):
     """A ring centred on the star. Its brightness goes as 1 + asymmetry·cos φ round it.
 
     Phases see only the asymmetric part, so they fix the asymmetry times the flux far better than
@@ -61,8 +67,6 @@ class Ring:
     asymmetry: float = 1.0
     width_mas: float = 0.0
 
-    _recipe = property(recipe_from_fields)
-
     def __post_init__(self) -> None:
         check_number("radius_mas", self.radius_mas, 0, above=True)
         check_number("inclination_deg", self.inclination_deg, 0, 90)
@@ -90,19 +94,25 @@ class Ring:
         ndarray of complex
             The visibility at each frequency. It is 1 at the origin.
         """
-        # In its own plane the ring is a circle, whose transform is a sum of Bessel functions.
-        in_plane_per_mas = np.stack([u_per_mas, v_per_mas], axis=-1) @ self._axes.T
-        minor_per_mas, major_per_mas = np.moveaxis(in_plane_per_mas, -1, 0)
-        frequency_per_mas = np.hypot(minor_per_mas, major_per_mas) + 1e-300  # we divide by it
-        angle_rad = 2 * np.pi * self.radius_mas * frequency_per_mas
-        asymmetric_part = 1j * self.asymmetry * minor_per_mas / frequency_per_mas * j1(angle_rad)
-        thin_ring = j0(angle_rad) - asymmetric_part
-        blur = np.exp(-2 * (np.pi * _SIGMA_PER_FWHM * self.width_mas * frequency_per_mas) ** 2)
+        ring = self._shape(np.asarray(u_per_mas), np.asarray(v_per_mas), self._parameters())
         flux_ratio = flux_ratio_of(self.dmag)
-        return (1 + flux_ratio * thin_ring * blur) / (1 + flux_ratio)
+        return (1 + flux_ratio * ring) / (1 + flux_ratio)
+
+    def _shape(self, u_per_mas: np.ndarray, v_per_mas: np.ndarray, values: Values) -> np.ndarray:
+        # In its own plane the ring is a circle, whose transform is a sum of Bessel functions.
+        minor_per_mas, major_per_mas = along_and_across(u_per_mas, v_per_mas, values["pa_deg"])
+        minor_per_mas = minor_per_mas * np.cos(np.radians(values["inclination_deg"]))
+        frequency_per_mas = np.sqrt(minor_per_mas**2 + major_per_mas**2) + 1e-300  # we divide by it
+        angle_rad = 2 * np.pi * values["radius_mas"] * frequency_per_mas
+        asymmetric_part = values["asymmetry"] * minor_per_mas / frequency_per_mas * j1(angle_rad)
+        blur = np.exp(-2 * (np.pi * SIGMA_PER_FWHM * values["width_mas"] * frequency_per_mas) ** 2)
+        return (j0(angle_rad) - 1j * asymmetric_part) * blur
+
+    def _radius_mas(self, values: Values) -> Any:
+        return np.hypot(values["radius_mas"], values["width_mas"] / 2)
 
     def as_companions(self, n_points: int = 36) -> tuple[Companion, ...]:
-        """Return point sources that stand for the ring in `simulate`.
+        """Return point sources that stand for the ring.
 
         Parameters
         ----------
@@ -120,7 +130,7 @@ class Ring:
         directions = np.exp(2j * np.pi * (np.arange(n_points) + 0.5) / n_points)
         n_nodes = _BLUR_NODES if self.width_mas else 1
         nodes, node_weights = np.polynomial.hermite_e.hermegauss(n_nodes)
-        blur_mas = _SIGMA_PER_FWHM * self.width_mas * (nodes + 1j * nodes[:, None]).ravel()
+        blur_mas = SIGMA_PER_FWHM * self.width_mas * (nodes + 1j * nodes[:, None]).ravel()
         in_plane_mas = (self.radius_mas * directions[:, None] + blur_mas).ravel()
         on_sky_mas = np.column_stack([in_plane_mas.real, in_plane_mas.imag]) @ self._axes
         sep_mas, pa_deg = sep_and_pa(on_sky_mas)
