@@ -20,10 +20,10 @@ from .fitting.companions import Evidence as Evidence
 from .fitting.companions import Rival as Rival
 from .fitting.companions import fit_companions as fit_companions
 from .fitting.detection_map import DetectionMap as DetectionMap
-from .fitting.mcmc import Sampler as Sampler
-from .fitting.mcmc import sample as sample
-from .fitting.posterior import Posterior as Posterior
-from .fitting.posterior import Priors as Priors
+from .fitting.sampling.mcmc import Sampler as Sampler
+from .fitting.sampling.mcmc import sample as sample
+from .fitting.sampling.posterior import Posterior as Posterior
+from .fitting.sampling.posterior import Priors as Priors
 from .fitting.scenes.model_fit import ModelFit as ModelFit
 from .fitting.scenes.model_fit import fit_model as fit_model
 from .fitting.scenes.ring import fit_ring as fit_ring

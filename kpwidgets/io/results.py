@@ -17,7 +17,7 @@ from astropy.table import Table
 from kpwidgets.base.errors import InputError, PathLike, check_choice
 from kpwidgets.base.result import Result, printable
 from kpwidgets.base.units import MAS_PER_DEG
-from kpwidgets.fitting.posterior import Posterior
+from kpwidgets.fitting.sampling.posterior import Posterior
 from kpwidgets.imaging.sky_image import SkyImage
 from kpwidgets.io.files import as_paths, writing
 from kpwidgets.io.fits.cards import add_card, add_notes

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from kpwidgets.base.errors import InputError, PathLike, check_choice, warn
-from kpwidgets.fitting.posterior import Posterior
+from kpwidgets.fitting.sampling.posterior import Posterior
 from kpwidgets.io.files import FileError, check_writable, writing
 from kpwidgets.io.kpfits.write import write_kpfits
 from kpwidgets.io.oifits.write import write_oifits

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from kpwidgets.fitting.companions import CompanionFit
-from kpwidgets.fitting.posterior import Posterior
+from kpwidgets.fitting.sampling.posterior import Posterior
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import ModelLike
 from kpwidgets.plots.common import (

@@ -11,7 +11,7 @@ from kpwidgets.calibration.check import CalibratorCheck
 from kpwidgets.extraction.frames import Frames
 from kpwidgets.extraction.image_set import ImageSet, ImageSets
 from kpwidgets.fitting.companions import CompanionFit
-from kpwidgets.fitting.posterior import Posterior
+from kpwidgets.fitting.sampling.posterior import Posterior
 from kpwidgets.fitting.scenes.model_fit import ModelFit
 from kpwidgets.imaging.sky_image import SkyImage
 from kpwidgets.limits.bootstrap import Bootstrap

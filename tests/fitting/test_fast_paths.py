@@ -11,7 +11,7 @@ import kpwidgets as kp
 from kpwidgets.base.sky import offsets_mas
 from kpwidgets.extraction.cutout import despiked
 from kpwidgets.fitting.detection_map import local_maxima, scan
-from kpwidgets.fitting.mcmc_moves import BatchedEvolution, FreshDraws
+from kpwidgets.fitting.sampling.mcmc_moves import BatchedEvolution, FreshDraws
 from kpwidgets.fitting.search_range import choose_range
 from kpwidgets.phases.point_sources import Background, fringes, model_phases, phases_and_slopes
 

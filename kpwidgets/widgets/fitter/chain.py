@@ -6,8 +6,8 @@ import traitlets
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.fitting.companions import CompanionFit
-from kpwidgets.fitting.mcmc import MAX_STEPS, Sampler
-from kpwidgets.fitting.posterior import Posterior, Priors
+from kpwidgets.fitting.sampling.mcmc import MAX_STEPS, Sampler
+from kpwidgets.fitting.sampling.posterior import Posterior, Priors
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.widgets.background import Job
 from kpwidgets.widgets.recipes import Builder

@@ -6,8 +6,8 @@ from typing import Any
 import ipywidgets
 
 from kpwidgets.base.result import escape, html_table, with_error
-from kpwidgets.fitting.mcmc import Sampler
-from kpwidgets.fitting.posterior import Posterior
+from kpwidgets.fitting.sampling.mcmc import Sampler
+from kpwidgets.fitting.sampling.posterior import Posterior
 from kpwidgets.plots.common import COLOURS, figure_bytes, new_figure
 from kpwidgets.plots.fits import corner_size_in, parameter_label, plot_corner
 from kpwidgets.widgets.charts import Chart, set_points

@@ -11,8 +11,8 @@ from kpwidgets.base.errors import InputError, check_array, check_count
 from kpwidgets.base.recipe import recipe, recipe_of
 from kpwidgets.fitting.companions import MAX_COMPANIONS, CompanionFit, fit_companions
 from kpwidgets.fitting.detection_map import best_source_at, scan
-from kpwidgets.fitting.mcmc import MAX_STEPS
-from kpwidgets.fitting.posterior import Posterior
+from kpwidgets.fitting.sampling.mcmc import MAX_STEPS
+from kpwidgets.fitting.sampling.posterior import Posterior
 from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.phases.point_sources import Background, Companion, as_companions, as_parameters
 from kpwidgets.plots import plot_corner, plot_detection_map, plot_model

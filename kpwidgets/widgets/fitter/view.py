@@ -6,7 +6,7 @@ from typing import Any
 import ipywidgets
 
 from kpwidgets.fitting.companions import MAX_COMPANIONS
-from kpwidgets.fitting.posterior import Priors
+from kpwidgets.fitting.sampling.posterior import Priors
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.widgets.fitter.chain_panel import ChainPanel
 from kpwidgets.widgets.fitter.panels import (

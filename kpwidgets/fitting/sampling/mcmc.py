@@ -11,7 +11,12 @@ from kpwidgets.base.errors import InputError, check_count, make_rng, warn
 from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.sky import offsets_mas
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
-from kpwidgets.fitting.posterior import CONVERGED_AUTOCORRELATIONS, Posterior, Priors, prior_bounds
+from kpwidgets.fitting.sampling.posterior import (
+    CONVERGED_AUTOCORRELATIONS,
+    Posterior,
+    Priors,
+    prior_bounds,
+)
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import PARAMETERS, Background, as_parameters, model_phases
 from kpwidgets.phases.whitening import column_dot
@@ -133,7 +138,7 @@ class Sampler:
         """Draw the walkers about the fit, and choose their moves."""
         import emcee  # it loads scipy.stats, which would double the time that `fit` takes to start
 
-        from kpwidgets.fitting import mcmc_moves
+        from kpwidgets.fitting.sampling import mcmc_moves
 
         centre, covariance = self._fitted_gaussian()
         centre = self._inside_priors(centre, errors=np.sqrt(np.diag(covariance)))
