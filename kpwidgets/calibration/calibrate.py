@@ -1,36 +1,23 @@
 """`calibrate`: from image sets to `KernelPhases` (section 4)."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Protocol, cast
+from dataclasses import asdict, replace
+from typing import Any, cast
 
 import numpy as np
 
-from kpwidgets.base.errors import (
-    InputError,
-    check_choice,
-    check_count,
-    check_number,
-    check_positive,
-    warn,
-)
+from kpwidgets.base.errors import InputError, warn
 from kpwidgets.base.recipe import made_by, recipe
 from kpwidgets.base.result import plain
+from kpwidgets.calibration.amplitudes.calibration import AmplitudeCalibration
 from kpwidgets.calibration.check import check_night
-from kpwidgets.calibration.nearest import Nearest, Uncalibrated
+from kpwidgets.calibration.diameters import Diameters, as_point_source, check_names
 from kpwidgets.calibration.night import Night, Roles, Solution
-from kpwidgets.calibration.optimised import Optimised
-from kpwidgets.calibration.poise import Poise
-from kpwidgets.calibration.poise_errors import CrossValidatedPoise
-from kpwidgets.extraction.image_set import ImageSet, ImageSets
-from kpwidgets.fitting.companions import MAX_COMPANIONS
+from kpwidgets.calibration.settings import Settings
+from kpwidgets.extraction.image_set import ImageSet, ImageSets, star_key
 from kpwidgets.phases.kernel_phases import KernelPhases
-from kpwidgets.phases.point_sources import CompanionsLike
-
-METHODS = ("poise", "optimised", "nearest", "none")
-_MOST_NEAREST = 10_000
+from kpwidgets.phases.point_sources import ModelLike
 
 
 def calibrate(
@@ -45,9 +32,13 @@ def calibrate(
     max_sep_mas: float | None = None,
     n_nearest: int = 3,
     nearest_by: str = "time",
+    calibrator_diameter_mas: Diameters = 0.0,
     check: bool = True,
 ) -> KernelPhases:
     """Calibrate the target's image sets with the calibrators' (Ireland 2013, section 4).
+
+    If the sets hold amplitudes, the same method calibrates their logarithms, apart from the phases.
+    `centred`, `paper_errors` and `companions` apply to the phases alone.
 
     Parameters
     ----------
@@ -78,19 +69,24 @@ def calibrate(
         How many calibrator sets "nearest" uses for each target set.
     nearest_by : {"time", "sky"}, default "time"
         What "nearest" measures the distance in.
+    calibrator_diameter_mas : float or dict, default 0
+        The calibrators' diameter as uniform discs, which lowers their amplitudes. A dict gives one
+        for each star by its name, and the others are points.
     check : bool, default True
         Whether to warn of the calibrators that `check_calibrators` flags.
 
     Returns
     -------
     KernelPhases
-        A snapshot for each target set. ``meta["calibration"]`` holds the settings, the weights and
-        each mode's variances.
+        A block of phases with a snapshot for each target set, and then one of squared visibilities
+        if the sets hold them. ``meta["calibration"]`` holds the settings, the weights and each
+        mode's variances.
 
     Raises
     ------
     InputError
-        If the sets lack a target or a calibrator, or cannot calibrate one another.
+        If the sets lack a target or a calibrator, or cannot calibrate one another. Also if a
+        diameter is negative, is for an unknown star, or brings a calibrator's V² under 0.1.
 
     Examples
     --------
@@ -114,13 +110,14 @@ def calibrate(
         max_sep_mas=max_sep_mas,
         n_nearest=n_nearest,
         nearest_by=nearest_by,
+        calibrator_diameter_mas=calibrator_diameter_mas,
     )
-    night = Night.of(sets, roles)
+    night = _night(sets, roles, settings)
     solution = settings.solver(night).solve(night.target_means_rad)
     if check and settings.method != "none":
         checked = check_night(night, max_sep_mas)
         solution = replace(solution, notes=(*solution.notes, *checked.notes))
-    data = as_data(night, solution, settings)
+    data = as_data(night, solution, _calibrate_amplitudes(night, settings), settings)
 
     # The sets' own notes come first, and were given when the sets were extracted.
     n_notes_of_sets = len(ImageSets(night.sets).notes)
@@ -131,71 +128,27 @@ def calibrate(
     return made_by(data, recipe("calibrate", sets, **arguments))
 
 
-class Solver(Protocol):
-    """A calibration that has seen the calibrators, and is ready for the target."""
-
-    def solve(self, means_rad: np.ndarray) -> Solution:
-        """Calibrate the target sets' means, shape (n_target_sets, n_observables)."""
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of `calibrate` that choose a calibration, checked. It describes each."""
-
-    method: str = "poise"
-    beta: float = 1.0
-    centred: bool = True
-    paper_errors: bool = False
-    companions: int = 1
-    max_sep_mas: float | None = None
-    n_nearest: int = 3
-    nearest_by: str = "time"
-
-    def __post_init__(self) -> None:
-        if self.method == "optimized":
-            object.__setattr__(self, "method", "optimised")
-        check_choice("method", self.method, METHODS)
-        check_number("beta", self.beta, 0)
-        check_count("companions", self.companions, 0, MAX_COMPANIONS)
-        if self.max_sep_mas is not None:
-            check_positive("max_sep_mas", self.max_sep_mas)
-        check_count("n_nearest", self.n_nearest, 1, _MOST_NEAREST)
-        check_choice("nearest_by", self.nearest_by, ("time", "sky"))
-        if self.paper_errors and self.method not in ("poise", "optimised"):
-            raise InputError(
-                "paper_errors applies to POISE and optimised weighting, and the method is "
-                f"{self.method!r}. Leave it out."
-            )
-
-    def changed_from_default(self) -> dict[str, Any]:
-        """Return the settings that differ from their defaults."""
-        defaults = asdict(Settings())
-        return {name: value for name, value in asdict(self).items() if value != defaults[name]}
-
-    def solver(self, night: Night) -> Solver:
-        """Return the calibration of `night` that these settings ask for."""
-        if not night.targets:
-            raise InputError(
-                f"{night.first.name}: This and all other sets are calibrators. Give a target."
-            )
-        if self.method == "none":
-            return Uncalibrated(night)
-        if not night.calibrators:
-            raise InputError(
-                f"{night.first.name}: There is no calibrator for it. Give one, or ask for an "
-                'uncalibrated analysis with method="none" (--method none).'
-            )
-        if self.method == "nearest":
-            return Nearest(night, self.n_nearest, self.nearest_by)
-        if self.method == "optimised":
-            return Optimised(night, self.companions, self.max_sep_mas, self.paper_errors)
-        if self.paper_errors:
-            return Poise(night, self.beta, self.centred)
-        return CrossValidatedPoise(night, self.beta, self.centred)
+def _night(sets: Iterable[ImageSet], roles: Roles | None, settings: Settings) -> Night:
+    """Return the sets in their roles, with the calibrators' diameters taken out."""
+    listed = list(sets) if isinstance(sets, Iterable) else sets
+    night = Night.of(listed, roles)
+    diameters = settings.calibrator_diameter_mas
+    # A calibrator that `roles` leaves out may keep its diameter.
+    by_own_role = [each for each in listed if each.role == "calibrator"]
+    check_names(diameters, [*night.calibrators, *by_own_role])
+    return Night(night.targets, [as_point_source(each, diameters) for each in night.calibrators])
 
 
-def as_data(night: Night, solution: Solution, settings: Settings) -> KernelPhases:
-    """Return a solution as data, with its settings and inputs in `meta`."""
+def _calibrate_amplitudes(night: Night, settings: Settings) -> AmplitudeCalibration | None:
+    if all(each.amplitudes is None for each in night.sets):
+        return None
+    return AmplitudeCalibration(night, settings)
+
+
+def as_data(
+    night: Night, solution: Solution, amplitudes: AmplitudeCalibration | None, settings: Settings
+) -> KernelPhases:
+    """Return the phases and any amplitudes as data, with the settings and inputs in `meta`."""
     stars = _target_names(night)
     notes = [*ImageSets(night.sets).notes, *solution.notes]
     if len(stars) > 1:
@@ -214,9 +167,14 @@ def as_data(night: Night, solution: Solution, settings: Settings) -> KernelPhase
         "calibrators": [each.name for each in night.calibrators],
         **solution.about,
     }
+    blocks = [solution.block()]
+    if amplitudes is not None:
+        blocks.append(amplitudes.block)
+        notes += amplitudes.notes
+        about["amplitudes"] = amplitudes.about
     dropped = Counter(f"frames {reason}" for each in night.targets for _, reason in each.rejected)
     return KernelPhases(
-        blocks=(solution.block(),),
+        blocks=tuple(blocks),
         target=" + ".join(stars),
         simulated=any(each.simulated for each in night.sets),
         dropped=dict(dropped),
@@ -230,7 +188,7 @@ def _target_names(night: Night) -> list[str]:
     by_letters = {}
     for each in night.targets:
         if each.star:
-            by_letters[re.sub(r"[\W_]", "", each.star).casefold()] = each.star
+            by_letters[star_key(each.star)] = each.star
     return list(by_letters.values())
 
 
@@ -251,9 +209,11 @@ class Recalibration:
     night : Night
         The sets in their roles.
     solution : Solution
-        The calibration with nothing added.
+        The calibration of the phases, with nothing added.
+    amplitudes : AmplitudeCalibration or None
+        That of the amplitudes, if the sets hold them.
     data : KernelPhases
-        The same, as `calibrate` returns it with ``check=False``.
+        Both, as `calibrate` returns them with ``check=False``.
     """
 
     def __init__(self, sets: Iterable[ImageSet], options: Mapping[str, Any]) -> None:
@@ -262,18 +222,45 @@ class Recalibration:
             if name not in asdict(Settings()):
                 raise InputError(f"Unknown option {name!r}. The options are calibrate's.")
         self.settings = Settings(**chosen)
-        self.night = Night.of(sets, options.get("roles"))
+        self.night = _night(sets, options.get("roles"), self.settings)
         self._solver = self.settings.solver(self.night)
         self.solution = self._solver.solve(self.night.target_means_rad)
-        self.data = as_data(self.night, self.solution, self.settings)
+        self.amplitudes = _calibrate_amplitudes(self.night, self.settings)
+        self.data = as_data(self.night, self.solution, self.amplitudes, self.settings)
 
-    def signal_rad(self, companions: CompanionsLike) -> np.ndarray:
-        """Return the observables of companions, shape (n_target_sets, n_observables)."""
-        return np.array(list(self.data._observables(companions)))
+    def signal_rad(self, companions: ModelLike) -> np.ndarray:
+        """Return the phases of companions, shape (n_target_sets, n_observables)."""
+        return np.array(list(self.data._observables(companions))[: len(self.night.targets)])
+
+    def squared_visibilities(self, model: ModelLike) -> np.ndarray:
+        """Return a model's V², shape (n_target_sets, n_baselines), for sets with amplitudes."""
+        return np.array(list(self.data._observables(model))[len(self.night.targets) :])
 
     def with_added(self, signal_rad: np.ndarray) -> Solution:
         """Add a `signal_rad` to the target sets' means, and calibrate again."""
         return self._solver.solve(self.night.target_means_rad + signal_rad)
+
+    def with_injected(self, added: ModelLike, removed: ModelLike = None) -> KernelPhases:
+        """Put a model in the target's phases and amplitudes, and calibrate again.
+
+        Parameters
+        ----------
+        added : Companion, several, a fit or a scene
+            What to inject.
+        removed : Companion, several, a fit or a scene, optional
+            What the target is known to have, which is taken out first.
+
+        Returns
+        -------
+        KernelPhases
+            The calibrated data, without its notes and `meta`.
+        """
+        signal_rad = self.signal_rad(added) - self.signal_rad(removed)
+        blocks = [self.with_added(signal_rad).block()]
+        if self.amplitudes is not None:
+            of_models = self.squared_visibilities(added), self.squared_visibilities(removed)
+            blocks.append(self.amplitudes.with_source(*of_models))
+        return KernelPhases(tuple(blocks))
 
 
 def data_and_recalibration(

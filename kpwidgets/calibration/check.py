@@ -10,6 +10,7 @@ from kpwidgets.base.errors import InputError, collect_warnings, warn
 from kpwidgets.base.result import Result, plain
 from kpwidgets.calibration.night import Night, Roles
 from kpwidgets.calibration.outliers import find_outliers
+from kpwidgets.calibration.poise import KEEP_ALL_MODES
 from kpwidgets.calibration.poise_errors import CrossValidatedPoise
 from kpwidgets.extraction.image_set import ImageSet
 from kpwidgets.fitting.companions import CompanionFit, describe, fit_companions
@@ -19,7 +20,6 @@ from kpwidgets.phases.point_sources import PARAMETERS, Companion
 
 # Each search takes as long as a fit, so only the stars that match the others worst are searched.
 _MOST_STARS_SEARCHED = 8
-_BETA_THAT_KEEPS_ALL_MODES = 1e30
 # A search of many data finds "significant" peaks in any small mismatch of two stars. So a companion
 # must also explain this fraction of χ², or leave a reduced χ² under this,
 _LEAST_FRACTION_EXPLAINED = 0.6
@@ -217,7 +217,7 @@ def _search_star(
         group.extend(night.calibrators[j] for j in numbers)
 
     trial = Night(as_target, as_calibrators)
-    poise = CrossValidatedPoise(trial, _BETA_THAT_KEEPS_ALL_MODES, centred=True)
+    poise = CrossValidatedPoise(trial, KEEP_ALL_MODES, centred=True)
     data = KernelPhases((poise.solve(trial.target_means_rad).block(),))
     if data.n_data <= len(PARAMETERS):
         return None

@@ -170,6 +170,32 @@ class Optimised:
         return self._night.block(values_rad, self._projection, own_rad2, [(correlation, factors)])
 
 
+class FreeWeights(Optimised):
+    """Optimised weighting that only leaves the weights free, and never fits them to the target.
+
+    The weights add up to 1. Otherwise they could absorb any multiple of what all the calibrators
+    have in common. For amplitudes that is the instrument's blur, which looks just like a disc.
+
+    Parameters
+    ----------
+    night : Night
+        The sets.
+    """
+
+    def __init__(self, night: Night) -> None:
+        super().__init__(night, n_companions=0, max_sep_mas=None, paper_errors=False)
+        self._calibrators_rad -= self._calibrators_rad.mean(axis=0)
+
+    def solve(self, means_rad: np.ndarray) -> Solution:
+        """Subtract the calibrators' mean from the target sets' means."""
+        night = self._night
+        values_rad = night.subtract(means_rad, night.calibrator_offsets_rad.mean(axis=0))
+        n_calibrators = len(night.calibrators)
+        about = {"weights": np.full((len(means_rad), n_calibrators), 1 / n_calibrators)}
+        block = partial(self._block_with_free_weights, values_rad)
+        return Solution(values_rad, self._projection, block, about)
+
+
 def _pooled_covariance(night: Night, has_frames: bool) -> np.ndarray:
     """Return the paper's C_cp: from the frames if there are enough, or else from the noise."""
     if not has_frames:

@@ -32,6 +32,8 @@ _TRACE_OF_NOISE = 1e-7
 _ROUNDING_OF_OWN = 1e-6
 _ROUNDING_OF_LARGEST = 1e-13
 
+KEEP_ALL_MODES = 1e30  # a β that rejects nothing
+
 _AVERAGED_FILES_NOTE = (
     "POISE compares the scatter between sets with that of the frames within them. An averaged file "
     "has no frames, so its stated errors stand in, and more modes are rejected. Give files with "
@@ -42,6 +44,10 @@ _PAPER_ERRORS_NOTE = (
     "calibrators' mean as exact. A fit may overstate its significance. To claim a companion, leave "
     "out paper_errors."
 )
+
+
+class AllModesRejected(InputError):
+    """POISE finds every mode to be systematic."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +124,7 @@ class Poise:
         self._modes = find_modes(night, centred)
         self._kept = self._modes.kept(beta)
         if not self._kept.any():
-            raise InputError(self._all_rejected_message(beta))
+            raise AllModesRejected(self._all_rejected_message(beta))
         self._rows = self._modes.rows[self._kept]
         self._projection = self._rows @ night.first.projection
         # Each calibrator set's weight in the mean of all their frames.

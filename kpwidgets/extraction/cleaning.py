@@ -8,8 +8,8 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError, warn
 from kpwidgets.base.jobs import keep_freed_memory
-from kpwidgets.extraction.bad_pixels.repair import Repair
-from kpwidgets.extraction.bad_pixels.zero_region import depth_in_zero_region
+from kpwidgets.extraction.bad_pixels.repair import Repair, Solved
+from kpwidgets.extraction.bad_pixels.zero_region import ZeroRegion, depth_in_zero_region
 from kpwidgets.extraction.cutout import (
     Cutout,
     backgrounds,
@@ -74,12 +74,25 @@ class Cleaned:
         The pixels that were given new values.
     variance : ndarray, shape (size, size), or None
         Each pixel's noise in one frame, if the zero region shows it.
+    zero : ZeroRegion
+        The frequencies that the repair emptied.
+    solved : dict of int to Solved
+        The pixels that it solved for, by the frame's index in this batch.
     """
 
     numbers: np.ndarray
     images: np.ndarray
     bad: np.ndarray
     variance: np.ndarray | None
+    zero: ZeroRegion
+    solved: dict[int, Solved]
+
+    def variance_or_guess(self) -> np.ndarray:
+        """Return `variance`. Without it, take a count as a photon, and add the sky's noise."""
+        if self.variance is not None:
+            return self.variance
+        image = self.images.mean(axis=0)
+        return np.abs(image) + np.median((image - despiked(image)) ** 2)
 
 
 class Cleaner:
@@ -181,7 +194,7 @@ class Cleaner:
             squares -= backgrounds(squares, on_detector, cutout)[:, None, None]
         if repair.variance is None:
             self.note(_NO_ZERO_REGION)
-        return Cleaned(numbers, squares, repair.bad, repair.variance)
+        return Cleaned(numbers, squares, repair.bad, repair.variance, repair.zero, repair.solved)
 
     def _load(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return a batch as floats, its unknown pixels (set to 0), and its saturated pixels."""

@@ -91,6 +91,11 @@ class Cutout:
         """Each pixel's distance from the middle, shape (size, size)."""
         return np.hypot(self.steps, self.steps[:, None])
 
+    @cached_property
+    def is_sky(self) -> np.ndarray:
+        """The outskirts, in which the sky is measured, shape (size, size)."""
+        return self.radii >= min(_SKY_IN_RADII * self.radius_pixels, _SKY_SHARE_OF_SIZE * self.size)
+
     @property
     def core_pixels(self) -> float:
         """The rms width of the image's central peak."""
@@ -244,8 +249,7 @@ def some_pixels(region: np.ndarray, at_most: int) -> tuple[slice, np.ndarray, np
 
 def backgrounds(squares: np.ndarray, usable: np.ndarray, cutout: Cutout) -> np.ndarray:
     """Return the sky's level in each square: the median of the usable pixels in its outskirts."""
-    inner_pixels = min(_SKY_IN_RADII * cutout.radius_pixels, _SKY_SHARE_OF_SIZE * cutout.size)
-    outskirts = some_pixels(cutout.radii >= inner_pixels, at_most=1500)
+    outskirts = some_pixels(cutout.is_sky, at_most=1500)
     return medians(squares[outskirts], usable[outskirts])
 
 

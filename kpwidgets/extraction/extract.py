@@ -2,7 +2,7 @@
 
 `extract_set` cleans the frames, windows each about its own centre, and reads its Fourier transform
 at the pupil's baselines. It then combines the Fourier phases into closure or kernel phases, and
-rejects the frames that are outliers.
+rejects the frames that are outliers. If asked, it has `amplitudes/` measure the same frames.
 """
 
 import math
@@ -13,8 +13,9 @@ from functools import lru_cache, partial
 import numpy as np
 
 from kpwidgets.base.errors import InputError
+from kpwidgets.extraction.amplitudes.measure import Powers, measure_powers, squared_visibilities
 from kpwidgets.extraction.cleaning import Cleaned, Cleaner
-from kpwidgets.extraction.cutout import WELL_INSIDE_WINDOW, Cutout, despiked
+from kpwidgets.extraction.cutout import WELL_INSIDE_WINDOW, Cutout
 from kpwidgets.extraction.frames import Frames
 from kpwidgets.extraction.fringe_crosstalk import (
     Unmixer,
@@ -61,23 +62,31 @@ class _Measured:
     fringes : ndarray of complex, shape (n_frames, 1 + n_baselines)
         Each frame's flux, and then its transform at each baseline.
     image, variance, centre : ndarray
-        Of the first batch: its mean cutout, its pixels' noise (or None), and its mean centre.
+        Of the first batch: its mean cutout, its pixels' noise, and its mean centre.
+    has_zero_region : bool
+        Whether that noise was measured. Otherwise it is a guess.
     n_repaired : int
         The bad pixels well inside the window, in all frames together.
     pictures : list of ndarray
         A few of the frames, for display.
+    powers : list of Powers
+        What each batch gives for the amplitudes, if they were asked for.
     """
 
     numbers: np.ndarray
     fringes: np.ndarray
     image: np.ndarray
-    variance: np.ndarray | None
+    variance: np.ndarray
     centre: np.ndarray
+    has_zero_region: bool
     n_repaired: int
     pictures: list[np.ndarray]
+    powers: list[Powers]
 
 
-def extract_set(frames: Frames, window_pixels: float | None = None) -> ImageSet:
+def extract_set(
+    frames: Frames, window_pixels: float | None = None, amplitudes: bool = False
+) -> ImageSet:
     """Clean one set, and take each frame's Fourier phases at the pupil's exact baselines.
 
     Parameters
@@ -86,6 +95,8 @@ def extract_set(frames: Frames, window_pixels: float | None = None) -> ImageSet:
         The set.
     window_pixels : float, optional
         The window's radius, as for `kpwidgets.extract`.
+    amplitudes : bool, default False
+        Whether to measure the squared visibilities too.
 
     Returns
     -------
@@ -99,10 +110,12 @@ def extract_set(frames: Frames, window_pixels: float | None = None) -> ImageSet:
     """
     cleaner = Cleaner(frames, window_pixels)
     observables, unmixer = _choose_method(cleaner)
-    measured = _measure(cleaner, observables, unmixer)
+    measured = _measure(cleaner, observables, unmixer, amplitudes)
     kept, rejected = _reject_outliers(cleaner, measured, observables)
-    if measured.variance is None and kept.sum() == 1:
+    if not measured.has_zero_region and kept.sum() == 1:
         cleaner.note("With one frame and no zero region, the errors take a count as a photon.")
+        if amplitudes:
+            cleaner.note("That noise cannot be measured, so the amplitudes keep its bias.")
 
     n_baselines = frames.pupil.n_baselines
     phase_covariance = _phase_covariance(measured, cleaner.cutout, unmixer)
@@ -131,6 +144,7 @@ def extract_set(frames: Frames, window_pixels: float | None = None) -> ImageSet:
         pictures=np.array(measured.pictures),
         simulated=frames.simulated,
         notes=tuple(cleaner.notes),
+        amplitudes=squared_visibilities(measured.powers, kept, frames) if amplitudes else None,
     )
 
 
@@ -169,7 +183,9 @@ def _choose_method(cleaner: Cleaner) -> tuple[_Observables, Unmixer | None]:
     return observables, unmixer
 
 
-def _measure(cleaner: Cleaner, observables: _Observables, unmixer: Unmixer | None) -> _Measured:
+def _measure(
+    cleaner: Cleaner, observables: _Observables, unmixer: Unmixer | None, amplitudes: bool
+) -> _Measured:
     """Clean the set batch by batch, and measure the fringes of every frame."""
     cutout = cleaner.cutout
     in_window = cutout.centred_window() > WELL_INSIDE_WINDOW
@@ -178,6 +194,7 @@ def _measure(cleaner: Cleaner, observables: _Observables, unmixer: Unmixer | Non
     numbers: list[np.ndarray] = []
     all_fringes: list[np.ndarray] = []
     pictures: list[np.ndarray] = []
+    powers: list[Powers] = []
     n_repaired = 0
     for batch in cleaner:
         fringes, centres = _fringes(batch.images, cutout, observables.wraps, unmixer, offset)
@@ -185,7 +202,8 @@ def _measure(cleaner: Cleaner, observables: _Observables, unmixer: Unmixer | Non
             # The first batch stands for the set. If it shows a bright pair, the window moves from
             # the centroid to the brighter star.
             image = batch.images.mean(axis=0)
-            variance = batch.variance
+            variance = batch.variance_or_guess()
+            has_zero_region = batch.variance is not None
             if observables.wraps and cleaner.holes_match:
                 closure_rad = np.median(observables.of(fringes), axis=0)
                 offset = primary_offset(image, centres.mean(axis=0), closure_rad, cutout)
@@ -196,6 +214,8 @@ def _measure(cleaner: Cleaner, observables: _Observables, unmixer: Unmixer | Non
             centre = centres.mean(axis=0)
         numbers.append(batch.numbers)
         all_fringes.append(fringes)
+        if amplitudes:
+            powers.append(measure_powers(batch, centres, cutout, unmixer))
         n_repaired += int(np.count_nonzero(batch.bad[:, in_window]))
         if len(pictures) < _N_PICTURES:
             pictures += _pictures(batch, picture_step, cutout)
@@ -205,8 +225,10 @@ def _measure(cleaner: Cleaner, observables: _Observables, unmixer: Unmixer | Non
         image=image,
         variance=variance,
         centre=centre,
+        has_zero_region=has_zero_region,
         n_repaired=n_repaired,
         pictures=pictures[:_N_PICTURES],
+        powers=powers,
     )
 
 
@@ -265,14 +287,9 @@ def _phase_covariance(
     The covariance is costly and not always needed, so it is computed on demand. The function is a
     `partial`, not a closure, so that a set can be pickled and sent between processes.
     """
-    image = measured.image
-    variance = measured.variance
-    if variance is None:
-        # With no zero region to show the noise, take a count as a photon, and add the sky's noise.
-        variance = np.abs(image) + np.median((image - despiked(image)) ** 2)
     window = cutout.centred_window()
-    windowed = (image * window).astype(np.float32)
-    windowed_variance = variance * window**2
+    windowed = (measured.image * window).astype(np.float32)
+    windowed_variance = measured.variance * window**2
     if unmixer:
         return partial(unmixer.phase_covariance, measured.centre, windowed, windowed_variance)
     return partial(fourier.phase_covariance, windowed, windowed_variance, cutout.frequencies)

@@ -136,6 +136,13 @@ def _readings(windowed: np.ndarray, centres: np.ndarray, cutout: Cutout) -> np.n
     return np.column_stack([fringes.real, fringes.imag, flux, spread])
 
 
+def _readings_per_pixel(cutout: Cutout, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return what pixels at (x, y) from the star add to the `_readings`: (2n + 2, n_pixels)."""
+    angles_rad = 2 * np.pi * cutout.frequencies @ [x, y]
+    spread = (x**2 + y**2) / cutout.radius_pixels**2
+    return np.vstack([np.cos(angles_rad), -np.sin(angles_rad), np.ones_like(x), spread])
+
+
 def _response(cutout: Cutout, centre: np.ndarray) -> np.ndarray:
     """Return the square matrix that takes the amounts of the patterns to the readings.
 
@@ -196,6 +203,25 @@ class Unmixer:
         flux = readings[:, -2]
         return np.column_stack([flux, real + 1j * imaginary])
 
+    def _separation(self, centre: np.ndarray) -> np.ndarray:
+        """Return the complex matrix from the readings to the result of `flux_and_fringes`."""
+        inverse = self._inverse(centre)
+        real, imaginary = np.split(inverse[:-2], 2)
+        # The last two amounts are the holes' own light and a flat background. A companion's wider
+        # image passes for some of each, so we take the flux that they make together.
+        flux = self.responses[:, -2, -2:].mean(axis=0) @ inverse[-2:]
+        return np.vstack([flux, real + 1j * imaginary])
+
+    def flux_and_fringes(self, windowed: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """Return what `fringes` does, but with the fringes' crosstalk taken out of the flux too."""
+        readings = _readings(windowed, centres, self.cutout)
+        pairs = zip(centres, readings, strict=True)
+        return np.array([self._separation(centre) @ reading for centre, reading in pairs])
+
+    def pixel_weights(self, centre: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return what pixels at (x, y) from the star add to `flux_and_fringes`, a column each."""
+        return self._separation(centre) @ _readings_per_pixel(self.cutout, x, y)
+
     def phase_covariance(
         self, centre: np.ndarray, image: np.ndarray, variance: np.ndarray
     ) -> np.ndarray:
@@ -210,11 +236,7 @@ class Unmixer:
         covariance = np.zeros((len(fringes), len(fringes)))
         # One row of pixels at a time, to save memory.
         for y, row_variance in zip(cutout.steps - centre[1], np.maximum(variance, 0), strict=True):
-            angles_rad = 2 * np.pi * cutout.frequencies @ [x, np.full_like(x, y)]
-            spread = (x**2 + y**2) / cutout.radius_pixels**2
-            reading_per_pixel = np.vstack(
-                [np.cos(angles_rad), -np.sin(angles_rad), np.ones_like(x), spread]
-            )
+            reading_per_pixel = _readings_per_pixel(cutout, x, np.full_like(x, y))
             phase_per_pixel = phase_per_reading @ reading_per_pixel
             covariance += (phase_per_pixel * row_variance) @ phase_per_pixel.T
         return covariance
@@ -255,6 +277,18 @@ def choose_unmixer(cutout: Cutout) -> Unmixer | None:
     return Unmixer(cutout, responses) if noise_gain < _MOST_NOISE_GAIN else None
 
 
+def aliased_baselines(cutout: Cutout) -> np.ndarray:
+    """Mark the baselines of a full pupil onto which the pixels alias others. A mask has none."""
+    pupil = cutout.pupil
+    if pupil.n_holes or not pupil.telescope:
+        return np.zeros(len(cutout.frequencies), dtype=bool)
+    finest = pupil.telescope.diameter_m * cutout.cycles_per_m * _stretches(cutout).max()
+    # The pixels repeat the pupil's disc of frequencies at every whole cycle. A baseline is aliased
+    # if it lies within the nearest copy.
+    frequencies = np.abs(cutout.frequencies)
+    return np.hypot(1 - frequencies.max(axis=1), frequencies.min(axis=1)) < finest
+
+
 @lru_cache(maxsize=4)
 def unaliased_modes(cutout: Cutout) -> np.ndarray | None:
     """Return the combinations of a full pupil's kernel phases that use no aliased baseline.
@@ -262,15 +296,8 @@ def unaliased_modes(cutout: Cutout) -> np.ndarray | None:
     The shape is (n_modes, n_kernel). The result is None for a mask, if no baseline is aliased, or
     if next to nothing would be left.
     """
-    pupil = cutout.pupil
-    if pupil.n_holes or not pupil.telescope:
-        return None
-    finest = pupil.telescope.diameter_m * cutout.cycles_per_m * _stretches(cutout).max()
-    # The pixels repeat the pupil's disc of frequencies at every whole cycle. A baseline is aliased
-    # if it lies within the nearest copy.
-    frequencies = np.abs(cutout.frequencies)
-    aliased = np.hypot(1 - frequencies.max(axis=1), frequencies.min(axis=1)) < finest
+    aliased = aliased_baselines(cutout)
     if not aliased.any() or aliased.all():
         return None
-    modes = linalg.null_space(pupil.kernel[:, aliased].T, rcond=1e-8).T
+    modes = linalg.null_space(cutout.pupil.kernel[:, aliased].T, rcond=1e-8).T
     return modes if len(modes) >= _FEWEST_MODES else None

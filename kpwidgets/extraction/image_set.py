@@ -4,7 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.repeats import find_repeats, fingerprints
 from kpwidgets.base.result import Result, plain
 from kpwidgets.base.sky import wrap_rad
+from kpwidgets.extraction.amplitudes.squared_visibilities import SquaredVisibilities
 from kpwidgets.extraction.outliers import count_reasons
 from kpwidgets.phases.blocks import Snapshot
 
@@ -71,6 +72,9 @@ class ImageSet(Result):
         The warnings about this set.
     position : int
         The set's index among the files, which stands in for an unknown time.
+    amplitudes : SquaredVisibilities or None
+        The same frames' squared visibilities, from ``extract(..., amplitudes=True)``. They have
+        `values` for each frame, their `mean` and its `error`, and a `frame_covariance`.
     """
 
     name: str
@@ -97,6 +101,7 @@ class ImageSet(Result):
     simulated: bool = False
     notes: tuple[str, ...] = ()
     position: int = 0
+    amplitudes: SquaredVisibilities | None = None
     _recipe: Recipe | None = field(default=None, init=False)
 
     @property
@@ -148,6 +153,27 @@ class ImageSet(Result):
         """
         return self._wrapped(values_rad) @ self.projection.T
 
+    def with_frames(self, chosen: np.ndarray, name: str) -> "ImageSet":
+        """Return a set of some of the frames, with their phases and any amplitudes.
+
+        Parameters
+        ----------
+        chosen : ndarray of bool or of int
+            Which of the frames that were kept.
+        name : str
+            The new set's name.
+
+        Returns
+        -------
+        ImageSet
+            It lists no rejected frames.
+        """
+        amplitudes = self.amplitudes
+        if amplitudes is not None:
+            amplitudes = replace(amplitudes, values=amplitudes.values[chosen])
+        values_rad = self.values_rad[chosen]
+        return replace(self, name=name, values_rad=values_rad, amplitudes=amplitudes, rejected=())
+
     def snapshot(
         self, values_rad: np.ndarray, projection: np.ndarray, covariance_rad2: np.ndarray
     ) -> Snapshot:
@@ -192,7 +218,10 @@ class ImageSet(Result):
         text = f"{self.name}: {self.role} {self.star}".rstrip()
         if self.simulated:
             text += " (simulated)"
-        text += f", {counted(self.n_frames, 'frame')} of {self.n_kernel_phases} kernel phases."
+        text += f", {counted(self.n_frames, 'frame')} of {self.n_kernel_phases} kernel phases"
+        if self.amplitudes is not None:
+            text += f" and {len(self.amplitudes.uv_m)} squared visibilities"
+        text += "."
         if self.rejected:
             text += f" Rejected: {count_reasons(self.rejected)}."
         return text
@@ -209,7 +238,10 @@ class ImageSet(Result):
             *("name", "star", "role", "n_frames", "n_kernel_phases", "pa_deg", "mjd", "airmass"),
             *("rejected", "n_repaired", "setup", "simulated", "notes"),
         )
-        return plain({name: getattr(self, name) for name in names})
+        about = {name: getattr(self, name) for name in names}
+        if self.amplitudes is not None:
+            about["n_amplitudes"] = len(self.amplitudes.uv_m)
+        return plain(about)
 
     def _columns(self) -> dict[str, Any]:
         return {
@@ -339,6 +371,11 @@ def _agree(first: str, second: str) -> bool:
     if not (re.fullmatch(_QUANTITY, first) and re.fullmatch(_QUANTITY, second)):
         return first == second
     return math.isclose(float(first.split()[0]), float(second.split()[0]), rel_tol=SAME_QUANTITY)
+
+
+def star_key(name: str) -> str:
+    """Return a star's name without case, spaces and punctuation, which differ between files."""
+    return re.sub(r"[\W_]", "", name).casefold()
 
 
 def unwrap_about_mean(phases_rad: np.ndarray) -> np.ndarray:

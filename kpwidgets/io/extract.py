@@ -7,7 +7,7 @@ so that extracting `Frames` from memory does not load astropy.
 
 import os
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -58,6 +58,7 @@ def extract(
     window_pixels: float | None = None,
     target: str | None = None,
     instrument: str | None = None,
+    amplitudes: bool = False,
     executor: Executor | None = None,
     progress: bool = True,
 ) -> ImageSets:
@@ -91,6 +92,9 @@ def extract(
         For files of phases that hold several stars: the one that the others calibrate.
     instrument : str, optional
         For OIFITS files that hold several: the ``INSNAME`` to use.
+    amplitudes : bool, default False
+        Whether each set also gets its squared visibilities, without the bias of photon and read
+        noise. OIFITS files give their ``OI_VIS2``. `calibrate` then calibrates them too.
     executor : concurrent.futures.Executor, optional
         Extracts sets of frames in parallel. By default they are done one after another.
     progress : bool, default True
@@ -105,7 +109,7 @@ def extract(
     ------
     InputError
         If a set has no usable frame, is given twice, or differs from the others in its pupil, its
-        filter, its pixel scale or its size.
+        filter, its pixel scale or its size. Also if a file lacks the amplitudes that are asked for.
 
     See Also
     --------
@@ -139,7 +143,7 @@ def extract(
         "pixel_scale_mas": pixel_scale_mas,
         "pa_deg": pa_deg,
     }
-    options = overrides | {"window_pixels": window_pixels}
+    options = overrides | {"window_pixels": window_pixels, "amplitudes": bool(amplitudes) or None}
     selection = Selection(target, instrument)
     if _hold_phases([job.source for job in jobs], pupil_given=pupil is not None):
         if pa_deg is not None:
@@ -148,7 +152,8 @@ def extract(
     elif selection != Selection():
         raise InputError("target and instrument choose within files of phases. Leave them out.")
     else:
-        by_job = _from_frames(jobs, window_pixels, overrides, executor, progress)
+        measure = partial(extract_set, window_pixels=window_pixels, amplitudes=amplitudes)
+        by_job = _from_frames(jobs, measure, overrides, executor, progress)
     found = _checked_contents(jobs, by_job)
     check_alike(found)
     sets = ImageSets(replace(each, position=index) for index, each in enumerate(found))
@@ -281,22 +286,20 @@ def _hold_phases(sources: list[Source], pupil_given: bool) -> bool:
 
 def _from_frames(
     jobs: list[_Job],
-    window_pixels: float | None,
+    measure: Callable[[Frames], ImageSet],
     overrides: dict[str, Any],
     executor: Executor | None,
     progress: bool,
 ) -> list[list[ImageSet]]:
     """Return the one set of each job of frames."""
     first_name = jobs[0].source.name
-    work = partial(
-        _extract_one, first_name=first_name, window_pixels=window_pixels, overrides=overrides
-    )
+    work = partial(_extract_one, first_name=first_name, measure=measure, overrides=overrides)
     results = map_in_order(work, jobs, executor)
     return [[each] for each in progress_bar(results, "Extracting", len(jobs), progress)]
 
 
 def _extract_one(
-    job: _Job, first_name: str, window_pixels: float | None, overrides: dict[str, Any]
+    job: _Job, first_name: str, measure: Callable[[Frames], ImageSet], overrides: dict[str, Any]
 ) -> ImageSet:
     """Return the set of one job, with its name and role."""
     with collect_warnings():  # all of them are in the set's notes
@@ -307,7 +310,7 @@ def _extract_one(
             frames = _overridden(job.source, overrides)
             label = job.name
         try:
-            image_set = extract_set(frames, window_pixels)
+            image_set = measure(frames)
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
     return replace(image_set, name=job.name, role=job.role or frames.role)

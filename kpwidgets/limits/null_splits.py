@@ -1,17 +1,16 @@
 """Ways to split the calibrators into a pretended target and its calibrators, for null tests."""
 
 import math
-import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 from typing import TypeVar
 
 import numpy as np
 
 from kpwidgets.base.errors import Seed, make_rng
-from kpwidgets.extraction.image_set import ImageSet
+from kpwidgets.extraction.image_set import ImageSet, star_key
 
 KINDS = ("star", "run", "random", "halves")
 # The halves of one set share all its slow errors, so they are the weakest test. They are used only
@@ -97,11 +96,6 @@ def null_splits(
         halves = _take_turns(_halves(sets[index], rng) for index in rng.permutation(len(sets)))
         splits += islice(halves, n_splits - len(splits))
     return splits
-
-
-def star_key(name: str) -> str:
-    """Return a star's name without case, spaces and punctuation, which differ between files."""
-    return re.sub(r"[\W_]", "", name).casefold()
 
 
 def _in_order_of_time(sets: Iterable[ImageSet]) -> list[ImageSet]:
@@ -205,15 +199,9 @@ def _halves(whole: ImageSet, rng: np.random.Generator) -> Iterator[Split]:
     choices = _subsets_of_size(later_frames, whole.n_frames // 2, rng)
     for number, chosen in enumerate(choices, start=1):
         is_target = np.isin(np.arange(whole.n_frames), chosen)
-        target = _part_of(whole, is_target, f"half {number}a")
-        calibrator = _part_of(whole, ~is_target, f"half {number}b")
+        target = whole.with_frames(is_target, f"{whole.name} (half {number}a)")
+        calibrator = whole.with_frames(~is_target, f"{whole.name} (half {number}b)")
         yield Split("halves", (target,), (calibrator,))
-
-
-def _part_of(whole: ImageSet, is_kept: np.ndarray, label: str) -> ImageSet:
-    """Return a set of some of the frames."""
-    name = f"{whole.name} ({label})"
-    return replace(whole, name=name, values_rad=whole.values_rad[is_kept], rejected=())
 
 
 def _take_turns(sources: Iterable[Iterator[Item]]) -> Iterator[Item]:

@@ -21,10 +21,10 @@ from kpwidgets.base.jobs import map_in_order, progress_bar
 from kpwidgets.calibration.calibrate import Recalibration
 from kpwidgets.calibration.night import Roles
 from kpwidgets.extraction.frames import ROLES
-from kpwidgets.extraction.image_set import ImageSet
+from kpwidgets.extraction.image_set import ImageSet, star_key
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
 from kpwidgets.limits.null_results import NullTests, NullTrial
-from kpwidgets.limits.null_splits import MIN_FRAMES_TO_HALVE, Split, null_splits, star_key
+from kpwidgets.limits.null_splits import MIN_FRAMES_TO_HALVE, Split, null_splits
 
 MAX_TRIALS = 10_000
 _DEFAULT_METHOD = "poise"

@@ -5,6 +5,8 @@ corrects the guesses. What is left in Z shows further bad pixels, and the two st
 no more are found.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import linalg
 
@@ -42,6 +44,15 @@ _FLATTEST_SHARE = 0.13
 _AROUND = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if x or y]).T
 
 
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The bad pixels that one solution corrected. The fields are those of `pixel_errors`."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    damping: np.ndarray
+
+
 def pixel_errors(
     windowed: np.ndarray,
     rows: np.ndarray,
@@ -71,8 +82,7 @@ def pixel_errors(
     # This is `core.bad_pixels.correct_bad_pixels` without building `bad_pixel_matrix`, which has a
     # row for every frequency in Z: B_Z*·B_Z depends only on the pixels' separations, and B_Z*·f_Z
     # is an inverse FFT. tests/core/test_extraction_and_core.py holds it to both functions.
-    size = windowed.shape[-1]
-    normal = zero.response[(rows[:, None] - rows) % size, (columns[:, None] - columns) % size]
+    normal = zero.normal_matrix(rows, columns)
     normal[np.diag_indices(len(rows))] += damping
     seen = zero.part_of(windowed)[:, rows, columns]
     return linalg.cho_solve(linalg.cho_factor(normal, check_finite=False), seen.T).T
@@ -101,6 +111,10 @@ class Repair:
     variance : ndarray, shape (size, size), or None
         Each pixel's noise in one frame, as Z shows it. None if Z is too small to be used. The bad
         pixels are then filled from their neighbours, or for a mask from the weakest frequencies.
+    zero : ZeroRegion
+        The Z that was emptied.
+    solved : dict of int to Solved
+        The last solution for each frame that had one.
     """
 
     def __init__(
@@ -109,6 +123,7 @@ class Repair:
         self.images = images
         self.bad = bad.copy()
         self.variance: np.ndarray | None = None
+        self.solved: dict[int, Solved] = {}
         self._cutout = cutout
         self._depth = depth
         self._window = cutout.centred_window(images.dtype.type)
@@ -122,8 +137,8 @@ class Repair:
         self.bad |= bad_rows(mean_image.T, unknown.T)  # columns
         self._make_first_guess(self.bad)
 
-        self._zero = self._measure_zero_region()
-        if self._zero.share >= SMALLEST_SHARE:
+        self.zero = self._measure_zero_region()
+        if self.zero.share >= SMALLEST_SHARE:
             self._solve_and_search(PixelSearch(images, bad, cutout, self._window, self._samples))
         else:
             self._add_bad_pixels(isolated_spikes(images) & ~self.bad)
@@ -189,7 +204,7 @@ class Repair:
         # Solve for the pixels whose errors matter most, once they are windowed.
         window = self._window[rows, columns].astype(float)
         guess_error = self._guess_error[frames, rows, columns].mean(axis=0)
-        error_to_noise = window * guess_error / self._zero.noise
+        error_to_noise = window * guess_error / self.zero.noise
         n_solved = min(int(np.sum(error_to_noise > _LEAST_ERROR_TO_NOISE)), MOST_SOLVED)
         if not n_solved:
             return
@@ -199,8 +214,9 @@ class Repair:
         rounding = 100 * np.finfo(self.images.dtype).eps  # keeps the matrix positive definite
         damping = error_to_noise[chosen] ** -2 + rounding
         windowed = self.images[members] * self._window
-        errors = pixel_errors(windowed, rows, columns, self._zero, damping)
+        errors = pixel_errors(windowed, rows, columns, self.zero, damping)
         self.images[frames, rows, columns] -= errors / window[chosen]
+        self.solved |= dict.fromkeys(members, Solved(rows, columns, damping))
 
     def _solve_and_search(self, search: PixelSearch) -> None:
         """Correct the known bad pixels and look for more, until none is found."""
@@ -213,13 +229,13 @@ class Repair:
             self._solve(changed)
             # With the bad pixels gone the noise floor may be lower, which calls for a deeper Z.
             zero = self._measure_zero_region()
-            is_quieter = zero.noise < self._zero.noise / _NOISE_DROP
+            is_quieter = zero.noise < self.zero.noise / _NOISE_DROP
             if passes_left and is_quieter and zero.share >= SMALLEST_SHARE:
-                self._zero = zero
+                self.zero = zero
                 changed = all_frames
                 continue
-            residuals[changed] = self._zero.part_of(self.images[changed] * self._window)
-            new, self.variance = search.find(residuals, self.bad, self._zero)
+            residuals[changed] = self.zero.part_of(self.images[changed] * self._window)
+            new, self.variance = search.find(residuals, self.bad, self.zero)
             if not passes_left or not new.any():
                 return
             self._add_bad_pixels(new)
@@ -236,9 +252,9 @@ class Repair:
         if not (self.bad & (self._window > WELL_INSIDE_WINDOW)).any():
             return
         for _ in range(_QUIET_PASSES):
-            self._zero = ZeroRegion.quietest(self.images[self._samples] * self._window)
+            self.zero = ZeroRegion.quietest(self.images[self._samples] * self._window)
             self._solve(self._samples)
-        if self._zero.share < _FLATTEST_SHARE:
+        if self.zero.share < _FLATTEST_SHARE:
             self._solve(np.arange(len(self.images)))
         else:
             self.images[self.bad] = self._guess[self.bad]

@@ -160,6 +160,11 @@ class ZeroRegion:
         """The share of the Fourier plane that is in use: the mean of the weights."""
         return float(self.response[0, 0])
 
+    def normal_matrix(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the paper's B_Z*·B_Z, over size², for the pixels at these rows and columns."""
+        size = len(self.response)
+        return self.response[(rows[:, None] - rows) % size, (columns[:, None] - columns) % size]
+
     def part_of(self, windowed: np.ndarray) -> np.ndarray:
         """Return what the images hold in Z, as images: the paper's B_Z*·f_Z, over size²."""
         return fft.irfft2(fft.rfft2(windowed) * self.weights, windowed.shape[-2:])

@@ -1,0 +1,105 @@
+"""From calibrated ln V² back to V², which is what a model is compared with.
+
+The errors are those of the logarithm, so those of V² are in proportion to it. But weights that
+come from the noisy values themselves favour the low ones, and the exponential bends a large
+systematic error out of the direction in which the covariance allows for it. So we split each set's
+ln V² into its likely signal, systematic error and noise. The signal alone scales the errors, and
+the systematic error is kept to first order. The split changes the values only in second order.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kpwidgets.calibration.night import Night
+from kpwidgets.calibration.systematic_errors import systematic_error
+from kpwidgets.phases.blocks import SQUARED_VISIBILITIES, Block, Snapshot, consecutive_slices
+
+# The variances that are tried for the signal in ln V², in four steps a decade.
+_SIGNAL_VARIANCES = np.logspace(-8, 2, 41)
+
+
+class _Parts(NamedTuple):
+    """The likely signal and systematic error in one set's ln V², each of shape (n_uv,)."""
+
+    signal: np.ndarray
+    systematic: np.ndarray
+
+
+class Conversion:
+    """The way back from a night's ln V² to V².
+
+    Parameters
+    ----------
+    night : Night
+        The sets of ln V². With no calibrator, there is no systematic error to tell apart.
+    """
+
+    def __init__(self, night: Night) -> None:
+        n_uv = night.first.n_kernel_phases
+        factor = systematic_error(night).factor_rad if night.calibrators else np.empty((n_uv, 0))
+        self._systematic = factor @ factor.T
+        self._eigen = [
+            np.linalg.eigh(self._systematic + night.target_noise.of_mean(index))
+            for index in range(len(night.targets))
+        ]
+
+    def to_squared_visibilities(self, block: Block, remainders: np.ndarray) -> Block:
+        """Convert a block of calibrated ln V².
+
+        Parameters
+        ----------
+        block : Block
+            With a snapshot for each target set.
+        remainders : ndarray, shape (n_target_sets, n_uv)
+            Each V² over the positive number whose logarithm was taken: 1, except near a null.
+
+        Returns
+        -------
+        Block
+            Of squared visibilities.
+        """
+        snapshots = []
+        shared = []
+        spans = consecutive_slices([snapshot.n_data for snapshot in block.snapshots])
+        for index, (snapshot, span) in enumerate(zip(block.snapshots, spans, strict=True)):
+            parts = self._split(index, snapshot.values_rad)
+            converted, change = _converted(snapshot, parts, remainders[index])
+            snapshots.append(converted)
+            if block.shared_rad is not None:
+                shared.append(change @ block.shared_rad[span])
+        return Block(tuple(snapshots), np.concatenate(shared) if shared else None)
+
+    def _split(self, index: int, log_values: np.ndarray) -> _Parts:
+        """Split one set by a Wiener filter, for a white signal of the most likely variance."""
+        error_variances, modes = self._eigen[index]
+        amounts = modes.T @ log_values
+        totals = np.maximum(error_variances, 0) + _SIGNAL_VARIANCES[:, None]
+        best = np.sum(amounts**2 / totals + np.log(totals), axis=1).argmin()
+        weighted = modes @ (amounts / totals[best])
+        return _Parts(_SIGNAL_VARIANCES[best] * weighted, self._systematic @ weighted)
+
+
+def _converted(
+    snapshot: Snapshot, parts: _Parts, remainders: np.ndarray
+) -> tuple[Snapshot, np.ndarray]:
+    """Return a snapshot of V², and the matrix from its old independent data to its new ones."""
+    scale = np.exp(parts.signal)
+    values = remainders * np.exp(snapshot.values_rad - parts.systematic) + scale * parts.systematic
+    if snapshot.n_data == len(values):
+        projection = snapshot.operator  # the identity
+    else:
+        # A combination of ln V² that was kept is, to first order, this combination of V².
+        orthonormal, _ = np.linalg.qr((snapshot.projection / scale).T)
+        projection = orthonormal.T
+    change = (projection * scale) @ snapshot.projection.T
+    covariance = change @ snapshot.covariance_rad2 @ change.T
+    converted = replace(
+        snapshot,
+        values_rad=values,
+        projection=projection,
+        covariance_rad2=(covariance + covariance.T) / 2,
+        kind=SQUARED_VISIBILITIES,
+    )
+    return converted, change
