@@ -2,11 +2,12 @@
 
 A format may reorder the triangles, reverse them, or combine them into other kernel phases. None of
 that changes the Fourier phases that they project back onto. So we describe those by a few numbers
-for each exposure and channel: its fingerprint.
+for each exposure and channel: its fingerprint. Squared visibilities get fingerprints too, from
+1 − V² in place of the phases, and are compared only with one another.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Protocol
 
 import numpy as np
@@ -62,8 +63,10 @@ class Fingerprints:
         The channel, the date and the mean variance. The last two are NaN if unknown.
     is_zero : ndarray of bool, shape (n,)
         Where all the phases are zero. The fingerprint then describes the baselines.
-    n_data : int
-        The number of independent phases in all.
+    n_data : ndarray, shape (n,)
+        The number of independent values. A snapshot of several channels shares its own among them.
+    is_amplitude : ndarray of bool, shape (n,)
+        Where the values are squared visibilities.
     simulated : bool
         Whether the data is simulated, and so may well be like other data.
     """
@@ -74,8 +77,15 @@ class Fingerprints:
     mjd: np.ndarray
     variance_rad2: np.ndarray
     is_zero: np.ndarray
-    n_data: int
+    n_data: np.ndarray
+    is_amplitude: np.ndarray
     simulated: bool
+
+    def of_kind(self, is_amplitude: bool) -> "Fingerprints":
+        """Return the fingerprints of the squared visibilities alone, or of the phases alone."""
+        rows = self.is_amplitude == is_amplitude
+        names = [each.name for each in fields(self) if each.name != "simulated"]
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
 
 @dataclass(frozen=True)
@@ -90,17 +100,21 @@ class Repeat:
         Whether all of one is in the other.
     is_certain : bool
         Whether they can only be copies. Otherwise they may be simulations without noise.
+    is_amplitude : bool, default False
+        Whether they share only squared visibilities, and no phases.
     """
 
     first: int
     second: int
     is_whole: bool
     is_certain: bool
+    is_amplitude: bool = False
 
     def problem(self, both_names: str) -> str:
         """Return a sentence on what the two parts share. `both_names` is its subject."""
         verb = "hold" if self.is_whole else "hold in part"
-        return f"{both_names} {verb} the same phases."
+        what = "squared visibilities" if self.is_amplitude else "phases"
+        return f"{both_names} {verb} the same {what}."
 
     def warning(self, both_names: str) -> str:
         """Return the `problem` with its effect and remedy, for data that is used in spite of it."""
@@ -140,11 +154,17 @@ def fingerprints(
         snapshot * len(band) + band, return_index=True, return_inverse=True
     )
 
+    is_amplitude = np.array([_is_amplitude(each) for each in snapshots])[snapshot]
+    n_channels = np.bincount(snapshot[first])[snapshot[first]]  # of each channel's snapshot
+
     def total(values: np.ndarray) -> np.ndarray:
         return np.bincount(channel, values)
 
     with np.errstate(all="ignore"):  # extreme values give no fingerprint, and match nothing
         along_probe_m = uv_m @ _PROBE
+        # A reversed baseline negates its phase, but keeps its amplitude. So we give each amplitude
+        # the sign that makes it behave as a phase does.
+        phases_rad = np.where(is_amplitude, phases_rad * np.sign(along_probe_m), phases_rad)
         is_zero = total(np.abs(phases_rad)) < _ZERO_PHASE_RAD
         phases_rad = np.where(is_zero[channel], along_probe_m, phases_rad)
         power_rad2 = total(phases_rad**2)
@@ -158,7 +178,7 @@ def fingerprints(
     variance_rad2 = np.full(len(first), np.nan)
     if variances_rad2 is not None:
         # The mean over several channels says nothing of any one of them.
-        is_alone = np.bincount(snapshot[first])[snapshot[first]] == 1
+        is_alone = n_channels == 1
         variance_rad2[is_alone] = np.array(variances_rad2)[snapshot[first][is_alone]]
     return Fingerprints(
         of_phases=of_phases,
@@ -167,21 +187,29 @@ def fingerprints(
         mjd=np.where(mjd >= _EARLIEST_MJD, mjd, np.nan),
         variance_rad2=variance_rad2,
         is_zero=is_zero,
-        n_data=sum(len(each.projection) for each in snapshots),
+        n_data=np.array([len(each.projection) for each in snapshots])[snapshot[first]] / n_channels,
+        is_amplitude=is_amplitude[first],
         simulated=simulated,
     )
+
+
+def _is_amplitude(snapshot: Phases) -> bool:
+    """Whether a snapshot holds squared visibilities. What does not say so holds phases."""
+    return bool(getattr(snapshot, "is_amplitude", False))
 
 
 def _fourier_phases_rad(snapshot: Phases) -> np.ndarray:
     """Project a snapshot's independent phases back onto its baselines."""
     values_rad = np.atleast_2d(snapshot.values_rad)[0]  # of an image set, the first frame will do
+    if _is_amplitude(snapshot):
+        values_rad = 1 - values_rad  # which is zero for a point source, as its phases are
     if snapshot.wraps and np.abs(values_rad).max() > np.pi:
         values_rad = wrap_rad(values_rad)
     return np.asarray(snapshot.projection @ values_rad @ snapshot.projection @ snapshot.operator)
 
 
 def find_repeats(parts: Sequence[Fingerprints]) -> list[Repeat]:
-    """Return each pair of parts that hold the same phases.
+    """Return each pair of parts that hold the same phases or squared visibilities.
 
     Parameters
     ----------
@@ -195,6 +223,18 @@ def find_repeats(parts: Sequence[Fingerprints]) -> list[Repeat]:
     """
     if len(parts) < 2:
         return []
+    by_pair: dict[tuple[int, int], Repeat] = {}
+    for is_amplitude in (False, True):
+        for repeat in _repeats_of_one_kind([part.of_kind(is_amplitude) for part in parts]):
+            pair = (repeat.second, repeat.first)
+            # We report the phases, unless only the amplitudes are certain.
+            if pair not in by_pair or repeat.is_certain > by_pair[pair].is_certain:
+                by_pair[pair] = replace(repeat, is_amplitude=is_amplitude)
+    return [by_pair[pair] for pair in sorted(by_pair)]
+
+
+def _repeats_of_one_kind(parts: Sequence[Fingerprints]) -> list[Repeat]:
+    """Return each pair of parts that hold the same values, which are all of one kind."""
     # Most parts have no fingerprint near any other part's, which one sort shows.
     part_of = np.repeat(np.arange(len(parts)), [len(part.mjd) for part in parts])
     power = np.concatenate([part.of_phases[:, 0] for part in parts])
@@ -241,7 +281,8 @@ def _compare(parts: Sequence[Fingerprints], first: int, second: int) -> Repeat |
             is_telling &= is_real & np.isfinite(apart_days)
         return Repeat(first, second, is_whole, is_certain=bool(is_telling.any()))
     # A copy may have had its date, its sky angle, its wavelength or its errors corrected.
-    if is_real and covers_either(has_signal) and min(one.n_data, other.n_data) >= _FEWEST_TELLING:
+    n_data = round(min(one.n_data.sum(), other.n_data.sum()))
+    if is_real and covers_either(has_signal) and n_data >= _FEWEST_TELLING:
         return Repeat(first, second, is_whole=True, is_certain=False)
     return None
 
