@@ -19,14 +19,17 @@ from astropy.io import fits
 from kpwidgets.base.errors import InputError
 from kpwidgets.io.files import check_version
 from kpwidgets.io.fits.cards import header_number, header_text
-from kpwidgets.io.fits.open import HDU, named
+from kpwidgets.io.fits.open import HDU, hdu_name, named
 from kpwidgets.io.fits.tables import binary_table
 from kpwidgets.io.selection import Selection, name_key
-from kpwidgets.phases.blocks import Block, Snapshot
+from kpwidgets.phases.blocks import PHASES, SQUARED_VISIBILITIES, Block, Snapshot
 from kpwidgets.phases.kernel_phases import KernelPhases
 
 FORMAT = "kpwidgets phases"
-VERSION = 1
+# Version 2 adds fitted amplitudes, which a reader of version 1 would take for phases. We write
+# version 1 whenever none is fitted.
+VERSION = 2
+_VERSION_WITHOUT_FITTED_AMPLITUDES = 1
 # Counted as often as they are used, since a small file could point at one array without end.
 MAX_NUMBERS = 2**32
 
@@ -39,6 +42,10 @@ _ARRAY_FIELDS = (
     "projection",
     "covariance_rad2",
 )
+# The names of the HDUs that hold the amplitudes that are set aside start with this.
+_UNFITTED = "UNFITTED_"
+# This column of SNAPSHOTS is absent if all of them hold phases.
+_IS_AMPLITUDE = "IS_AMPLITUDE"
 _ABOUT_TYPES = {"target": str, "dropped": dict, "notes": list, "meta": dict, "epochs": list}
 # In a table, this stands for no array, or for the number of columns of a vector.
 _NONE = -1
@@ -67,7 +74,7 @@ class _Store:
             self._by_identity[id(given)] = self._by_content[content]
         return self._by_identity[id(given)]
 
-    def hdus(self) -> list[HDU]:
+    def hdus(self, prefix: str) -> list[HDU]:
         """Return ARRAYS, which says where each array lies, and NUMBERS, which holds them all."""
         sizes = np.array([array.size for array in self.arrays])
         columns = {
@@ -76,7 +83,7 @@ class _Store:
             "columns": [array.shape[1] if array.ndim > 1 else _NONE for array in self.arrays],
         }
         numbers = np.concatenate([array.ravel() for array in self.arrays])
-        return [_table("ARRAYS", columns), fits.ImageHDU(numbers, name="NUMBERS")]
+        return [_table(f"{prefix}ARRAYS", columns), fits.ImageHDU(numbers, name=f"{prefix}NUMBERS")]
 
 
 def _table(name: str, columns: dict[str, Any]) -> fits.BinTableHDU:
@@ -111,7 +118,8 @@ def _primary_hdu(data: KernelPhases) -> fits.PrimaryHDU:
 
     primary = fits.PrimaryHDU()
     primary.header["KPFORMAT"] = FORMAT
-    primary.header["KPVERS"] = VERSION, "version of the format"
+    format_version = VERSION if data.fits_amplitudes else _VERSION_WITHOUT_FITTED_AMPLITUDES
+    primary.header["KPVERS"] = format_version, "version of the format"
     primary.header["CREATOR"] = f"kpwidgets {version('kpwidgets')}"
     primary.header["OBJECT"] = data.target.encode("unicode_escape").decode("ascii")
     primary.header["SIMULATE"] = bool(data.simulated), "T if these phases are simulated"
@@ -120,13 +128,21 @@ def _primary_hdu(data: KernelPhases) -> fits.PrimaryHDU:
 
 def phases_hdus(data: KernelPhases) -> fits.HDUList:
     """Return the HDUs of a file that holds `data`."""
-    snapshots = data.snapshots
-    epochs = list(dict.fromkeys(s.epoch for s in snapshots))
+    everything = data.blocks + data.unfitted_amplitudes
+    epochs = list(dict.fromkeys(s.epoch for block in everything for s in block.snapshots))
+    hdus = [_primary_hdu(data), _about_hdu(data, epochs), *_block_hdus(data.blocks, epochs)]
+    if data.unfitted_amplitudes:
+        hdus += _block_hdus(data.unfitted_amplitudes, epochs, _UNFITTED)
+    return fits.HDUList(hdus)
+
+
+def _block_hdus(blocks: tuple[Block, ...], epochs: list[str], prefix: str = "") -> list[HDU]:
+    """Return the four HDUs that hold some blocks, with `prefix` before their names."""
+    snapshots = [snapshot for block in blocks for snapshot in block.snapshots]
     epoch_numbers = {name: number for number, name in enumerate(epochs)}
-    about = _about_hdu(data, epochs)
     store = _Store()
     columns = {
-        "block": [k for k, block in enumerate(data.blocks) for _ in block.snapshots],
+        "block": [k for k, block in enumerate(blocks) for _ in block.snapshots],
         "epoch": [epoch_numbers[s.epoch] for s in snapshots],
         "mjd": [float(s.mjd) for s in snapshots],
         "wraps": [bool(s.wraps) for s in snapshots],
@@ -134,16 +150,14 @@ def phases_hdus(data: KernelPhases) -> fits.HDUList:
     }
     for name in _ARRAY_FIELDS:
         columns[name] = [store.add(getattr(s, name)) for s in snapshots]
-    shared = [_NONE if b.shared_rad is None else store.add(b.shared_rad) for b in data.blocks]
-    return fits.HDUList(
-        [
-            _primary_hdu(data),
-            about,
-            _table("BLOCKS", {"shared_rad": shared}),
-            _table("SNAPSHOTS", columns),
-            *store.hdus(),
-        ]
-    )
+    if any(block.is_amplitude for block in blocks):
+        columns[_IS_AMPLITUDE] = [s.is_amplitude for s in snapshots]
+    shared = [_NONE if b.shared_rad is None else store.add(b.shared_rad) for b in blocks]
+    return [
+        _table(f"{prefix}BLOCKS", {"shared_rad": shared}),
+        _table(f"{prefix}SNAPSHOTS", columns),
+        *store.hdus(prefix),
+    ]
 
 
 def is_phases_file(hdus: list[HDU]) -> bool:
@@ -180,10 +194,10 @@ def _pointed_at(items: list[_Item], table: fits.FITS_rec, column: str) -> list[_
     return [items[index] for index in _indices(table, column, len(items))]
 
 
-def _arrays(hdus: list[HDU]) -> list[np.ndarray]:
+def _arrays(hdus: list[HDU], prefix: str) -> list[np.ndarray]:
     """Cut NUMBERS into the arrays that ARRAYS lists."""
-    numbers = np.asarray(_content(hdus, "NUMBERS"), dtype=float)
-    table = _content(hdus, "ARRAYS")
+    numbers = np.asarray(_content(hdus, f"{prefix}NUMBERS"), dtype=float)
+    table = _content(hdus, f"{prefix}ARRAYS")
     _require(numbers.ndim == 1 and np.isfinite(numbers).all(), "NUMBERS must be finite")
     arrays = []
     columns = (table[name].tolist() for name in ("start", "rows", "columns"))
@@ -253,15 +267,19 @@ def _snapshots(table: fits.FITS_rec, arrays: list[np.ndarray], epochs: list[str]
     columns["epoch"] = _pointed_at(epochs, table, "epoch")
     columns["mjd"] = np.asarray(table["mjd"], dtype=float).tolist()
     columns["wraps"] = np.asarray(table["wraps"], dtype=bool).tolist()
+    if _IS_AMPLITUDE in table.names:
+        are_amplitudes = np.asarray(table[_IS_AMPLITUDE], dtype=bool)
+        columns["kind"] = np.where(are_amplitudes, SQUARED_VISIBILITIES, PHASES).tolist()
     rows = zip(*columns.values(), strict=True)
     return [Snapshot(**dict(zip(columns, row, strict=True))) for row in rows]
 
 
-def _blocks(hdus: list[HDU], epochs: list[str]) -> tuple[Block, ...]:
+def _blocks(hdus: list[HDU], epochs: list[str], prefix: str = "") -> tuple[Block, ...]:
     """Return a block for each row of BLOCKS, with the snapshots that name it."""
-    arrays = _arrays(hdus)
-    table = _content(hdus, "SNAPSHOTS")
-    shared_indices = _indices(_content(hdus, "BLOCKS"), "shared_rad", len(arrays), lowest=_NONE)
+    arrays = _arrays(hdus, prefix)
+    table = _content(hdus, f"{prefix}SNAPSHOTS")
+    block_table = _content(hdus, f"{prefix}BLOCKS")
+    shared_indices = _indices(block_table, "shared_rad", len(arrays), lowest=_NONE)
     snapshots = _snapshots(table, arrays, epochs)
     members: list[list[Snapshot]] = [[] for _ in shared_indices]
     for snapshot, number in zip(snapshots, _indices(table, "block", len(members)), strict=True):
@@ -273,6 +291,7 @@ def _blocks(hdus: list[HDU], epochs: list[str]) -> tuple[Block, ...]:
         n_data = sum(snapshot.n_data for snapshot in own)
         fits_block = shared_rad is None or (shared_rad.ndim == 2 and len(shared_rad) == n_data)
         _require(own and fits_block, "a block does not fit its snapshots")
+        _require(len({each.kind for each in own}) == 1, "a block mixes phases and amplitudes")
         blocks.append(Block(tuple(own), shared_rad))
     return tuple(blocks)
 
@@ -297,8 +316,17 @@ def _selected(data: KernelPhases, selection: Selection) -> KernelPhases:
         raise InputError("Only OIFITS files name their instruments. Leave instrument out.")
     if selection.wavelength_um is None and selection.mjd is None:
         return data
+    return replace(
+        data,
+        blocks=_selected_blocks(data.blocks, selection),
+        unfitted_amplitudes=_selected_blocks(data.unfitted_amplitudes, selection),
+    )
+
+
+def _selected_blocks(all_blocks: tuple[Block, ...], selection: Selection) -> tuple[Block, ...]:
+    """Return the blocks with their selected snapshots, less those that have none."""
     blocks = []
-    for block in data.blocks:
+    for block in all_blocks:
         kept = selection.wants("mjd", np.array([s.mjd for s in block.snapshots]))
         middles_um = np.array([s.wavelength_um.mean() for s in block.snapshots])
         kept &= selection.wants("wavelength_um", middles_um)
@@ -306,13 +334,17 @@ def _selected(data: KernelPhases, selection: Selection) -> KernelPhases:
             rows = np.repeat(kept, [s.n_data for s in block.snapshots])
             shared_rad = None if block.shared_rad is None else block.shared_rad[rows]
             blocks.append(Block(tuple(compress(block.snapshots, kept)), shared_rad))
-    return replace(data, blocks=tuple(blocks))
+    return tuple(blocks)
 
 
 def read_phases(hdus: list[HDU], selection: Selection) -> KernelPhases:
     """Return what `phases_hdus` stored, after checking that it is sound."""
     check_version(header_number(hdus[0].header, "KPVERS"), VERSION)
     about = _about(hdus)
+    unfitted: tuple[Block, ...] = ()
+    if any(hdu_name(hdu).startswith(_UNFITTED) for hdu in hdus):
+        unfitted = _blocks(hdus, about["epochs"], _UNFITTED)
+    _require(all(block.is_amplitude for block in unfitted), "phases are set aside as amplitudes")
     data = KernelPhases(
         _blocks(hdus, about["epochs"]),
         about["target"],
@@ -320,6 +352,7 @@ def read_phases(hdus: list[HDU], selection: Selection) -> KernelPhases:
         about["dropped"],
         tuple(about["notes"]),
         about["meta"],
+        unfitted,
     )
     data.to_dict()  # fails here, where the error gets the file's name, if meta is malformed
     return _selected(data, selection)

@@ -127,8 +127,8 @@ def test_a_file_that_was_edited_wrongly_is_refused(saved, hdu, column, value, me
 
 
 def test_a_later_version_is_refused(saved):
-    fits.setval(saved, "KPVERS", value=2)
-    with pytest.raises(kp.InputError, match=r"version 2.*Upgrade"):
+    fits.setval(saved, "KPVERS", value=3)
+    with pytest.raises(kp.InputError, match=r"version 3.*Upgrade"):
         kp.read(saved)
 
 
