@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -21,6 +22,7 @@ from kpwidgets.base.recipe import made_by, recipe
 from kpwidgets.instruments.presets import named_pupil
 from kpwidgets.io.catalogue import catalogue
 from kpwidgets.lkca15 import LKCA15_TABLE, simulated_lkca15
+from kpwidgets.phases.blocks import SQUARED_VISIBILITIES, Block
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import Companion
 
@@ -50,6 +52,7 @@ def simulated_binary(
     *,
     error_deg: float = 0.5,
     seed: int = 0,
+    amplitudes: bool = False,
 ) -> KernelPhases:
     """Simulate closure phases of a binary: Keck's 9-hole mask in Kp, at three sky angles.
 
@@ -66,11 +69,15 @@ def simulated_binary(
         so triangles that share a baseline have correlated errors.
     seed : int, default 0
         The seed of the noise.
+    amplitudes : bool, default False
+        Whether to add squared visibilities, which are then fitted. A fringe's amplitude gets the
+        same noise as its phase, so the error of V² is 0.01 by default. The phases do not change.
 
     Returns
     -------
     KernelPhases
-        Three snapshots of 84 closure phases, of which 28 in each are independent.
+        Three snapshots of 84 closure phases, of which 28 in each are independent. With
+        `amplitudes`, three more of 36 squared visibilities.
 
     Examples
     --------
@@ -106,8 +113,36 @@ def simulated_binary(
         mjd=np.repeat(_BINARY_MJDS, len(a)),
         target="Example binary",
     )
-    how = recipe("datasets.simulated_binary", sep_mas, pa_deg, dmag, error_deg=error_deg, seed=seed)
-    return made_by(star.inject(Companion(sep_mas, pa_deg, dmag)), how)
+    companion = Companion(sep_mas, pa_deg, dmag)
+    binary = star.inject(companion)
+    if amplitudes:
+        # An error of ε in the amplitude is one of 2ε in its square.
+        error = 2 * error_rad / np.sqrt(3)
+        squared = KernelPhases(_amplitudes_of_a_point(star, error, rng)).inject(companion)
+        binary = replace(binary, blocks=binary.blocks + squared.blocks)
+
+    options = {"error_deg": error_deg, "seed": seed, "amplitudes": True if amplitudes else None}
+    return made_by(binary, recipe("datasets.simulated_binary", sep_mas, pa_deg, dmag, **options))
+
+
+def _amplitudes_of_a_point(
+    phases: KernelPhases, error: float, rng: np.random.Generator
+) -> tuple[Block, ...]:
+    """Return squared visibilities of 1, with noise, on the baselines of these phases."""
+    blocks = []
+    for snapshot in phases.snapshots:
+        identity = np.eye(len(snapshot.uv_m))
+        squared = replace(
+            snapshot,
+            kind=SQUARED_VISIBILITIES,
+            operator=identity,
+            values_rad=rng.normal(1, error, len(identity)),
+            wraps=False,
+            projection=identity,
+            covariance_rad2=error**2 * identity,
+        )
+        blocks.append(Block((squared,)))
+    return tuple(blocks)
 
 
 def simulated_sets(

@@ -21,7 +21,7 @@ def write(
     format: str | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Save phases with their covariance, or a chain, and return the file's path.
+    """Save phases and amplitudes with their covariance, or a chain, and return the file's path.
 
     A FITS file whose name ends in ``.gz`` is compressed. `docs/formats.md` describes the formats.
 

@@ -72,7 +72,7 @@ def test_the_export_follows_the_standard(tmp_path):
         assert all(hdus[0].header[keyword] for keyword in required.split())
         assert hdus[0].header["CONTENT"] == "OIFITS2"
         t3, array, corr = (hdus[name].data for name in ("OI_T3", "OI_ARRAY", "OI_CORR"))
-        assert hdus["OI_CORR"].header["NDATA"] == 70
+        assert hdus["OI_CORR"].header["NDATA"] == 2 * (21 + 35)
         assert (corr["IINDX"] < corr["JINDX"]).all()
         assert np.abs(corr["CORR"]) == pytest.approx(1 / 3)
         assert set(map(tuple, t3["STA_INDEX"])) == set(combinations(range(1, 8), 3))

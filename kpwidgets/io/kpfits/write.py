@@ -26,6 +26,7 @@ MAX_NUMBERS = 2**28  # 2 GiB in double precision
 _MAY_WRAP_RAD = 1
 # Windows whose coefficients agree to this fraction count as one, and get no note.
 _SAME_WINDOW = 0.01
+_KEEP_AMPLITUDES = "Save the data as .fits, or a mask's as .oifits, to keep the amplitudes."
 
 
 def write_kpfits(data: KernelPhases, path: Path) -> tuple[str, ...]:
@@ -46,8 +47,16 @@ def write_kpfits(data: KernelPhases, path: Path) -> tuple[str, ...]:
     Raises
     ------
     InputError
-        If the phases need more than one pupil or kernel, mix channels, or are too many.
+        If the phases need more than one pupil or kernel, mix channels, or are too many, or if there
+        are none.
     """
+    if all(block.is_amplitude for block in data.blocks):
+        raise InputError(f"KPFITS holds only phases, and the data has none. {_KEEP_AMPLITUDES}")
+    amplitude_notes = []
+    if data.fits_amplitudes or data.unfitted_amplitudes:
+        amplitude_notes.append(f"KPFITS cannot hold the squared visibilities. {_KEEP_AMPLITUDES}")
+        data = data.with_amplitudes(fitted=False)
+
     parts = split_into_parts(data)
     snapshots = [part.snapshot for part in parts]
     arrangement = arrange(snapshots)
@@ -60,7 +69,7 @@ def write_kpfits(data: KernelPhases, path: Path) -> tuple[str, ...]:
 
     # The file's axes have north along +y and east along −x.
     model, pupil_note = model_hdus(reference.uv_m * [-1, 1], kernel)
-    notes = [*_notes_on_losses(data, parts, reference, wraps), pupil_note]
+    notes = [*_notes_on_losses(data, parts, reference, wraps), *amplitude_notes, pupil_note]
     errors_rad = np.sqrt(np.abs(np.einsum("fwkk->fwk", covariance_rad2)))
     centres_m, widths_m = 1e-6 * arrangement.channels_um.T
     hdus = [

@@ -1,10 +1,10 @@
-"""Rearrange `KernelPhases` as OIFITS holds them: a row for each triangle, a column a channel.
+"""Rearrange closure phases as OIFITS holds them: a row for each triangle, a column a channel.
 
 Each closure phase is known here by its index among the values of all the snapshots, in order.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,11 +13,9 @@ import numpy as np
 from kpwidgets.base.units import SECONDS_PER_DAY
 from kpwidgets.io.oifits.stations import Stations, find_stations
 from kpwidgets.phases.blocks import Snapshot
-from kpwidgets.phases.closure_blocks import epoch_numbers
-from kpwidgets.phases.kernel_phases import KernelPhases
 
 # Readers tell exposures apart by their times, so we set those of one time 0.1 s apart.
-_TIME_STEP_DAYS = 0.1 / SECONDS_PER_DAY
+TIME_STEP_DAYS = 0.1 / SECONDS_PER_DAY
 
 Channel = tuple[float, float]  # its wavelength and bandwidth, in microns
 
@@ -34,6 +32,8 @@ class Exposure:
         The time to write.
     window : (float, float)
         The window's attenuation, as in `Snapshot.dimming`.
+    epoch : int
+        The number of its epoch, from `epoch_numbers`.
     triangles : dict
         The table's row for each triangle, which is given as the bytes of its row of T.
     channels : dict
@@ -45,6 +45,7 @@ class Exposure:
     uv_m: np.ndarray
     mjd: float
     window: tuple[float, float]
+    epoch: int
     triangles: dict[bytes, int] = field(default_factory=dict)
     channels: dict[Channel, int] = field(default_factory=dict)
     cells: dict[tuple[int, int], int] = field(default_factory=dict)
@@ -69,22 +70,29 @@ class Exposure:
         return indices
 
 
-def exposures_by_table(data: KernelPhases) -> list[list[Exposure]]:
+def date_to_write(snapshot: Snapshot) -> float:
+    """Return a snapshot's MJD, or 0 if it has none."""
+    return float(snapshot.mjd) if np.isfinite(snapshot.mjd) else 0.0
+
+
+def exposures_by_table(
+    snapshots: Sequence[Snapshot], epochs: Sequence[int]
+) -> list[list[Exposure]]:
     """Return the exposures in groups that can share a table: of like channels, window and mask."""
     groups: dict[tuple, list[Exposure]] = {}
-    for exposure in _exposures(data):
+    for exposure in _exposures(snapshots, epochs):
         key = (tuple(exposure.channels), exposure.window, exposure.stations.corners.tobytes())
         groups.setdefault(key, []).append(exposure)
     return list(groups.values())
 
 
-def _exposures(data: KernelPhases) -> list[Exposure]:
+def _exposures(snapshots: Sequence[Snapshot], epochs: Sequence[int]) -> list[Exposure]:
     """Gather the closure phases that have the same epoch, baselines and window."""
     exposures: dict[tuple, Exposure] = {}
     n_copies: Counter[tuple] = Counter()
     first_index = 0
-    for snapshot, epoch in zip(data.snapshots, epoch_numbers(data.snapshots), strict=True):
-        mjd = float(snapshot.mjd) if np.isfinite(snapshot.mjd) else 0.0
+    for snapshot, epoch in zip(snapshots, epochs, strict=True):
+        mjd = date_to_write(snapshot)
         for channel, uv_m, operator in _by_channel(snapshot):
             setting = (epoch, uv_m.tobytes(), snapshot.dimming)
             for row in np.flatnonzero(operator.any(axis=1)):
@@ -93,20 +101,21 @@ def _exposures(data: KernelPhases) -> list[Exposure]:
                 key = (setting, n_copies[setting, channel, triangle])
                 n_copies[setting, channel, triangle] += 1
                 if key not in exposures:
-                    exposures[key] = Exposure(uv_m, mjd, snapshot.dimming)
+                    exposures[key] = Exposure(uv_m, mjd, snapshot.dimming, epoch)
                 exposures[key].add(triangle, channel, first_index + int(row))
         first_index += len(snapshot.values_rad)
-    _set_times_apart(list(exposures.values()), [epoch for (epoch, *_), _ in exposures])
+    _set_times_apart(list(exposures.values()))
     return list(exposures.values())
 
 
-def _set_times_apart(exposures: list[Exposure], epochs: list[int]) -> None:
+def _set_times_apart(exposures: list[Exposure]) -> None:
     """Give each exposure a time of its own, but let the channels of one epoch keep theirs."""
     n_at_time: Counter[float] = Counter()
     latest: dict[int, tuple[float, set[Channel]]] = {}  # each epoch's time, and its channels then
-    for exposure, epoch in zip(exposures, epochs, strict=True):
+    for exposure in exposures:
+        epoch = exposure.epoch
         if epoch not in latest or not latest[epoch][1].isdisjoint(exposure.channels):
-            latest[epoch] = exposure.mjd + n_at_time[exposure.mjd] * _TIME_STEP_DAYS, set()
+            latest[epoch] = exposure.mjd + n_at_time[exposure.mjd] * TIME_STEP_DAYS, set()
             n_at_time[exposure.mjd] += 1
         exposure.mjd, channels = latest[epoch]
         channels.update(exposure.channels)

@@ -1,5 +1,6 @@
 """Build each kind of table of OIFITS 2. What the standard demands and we lack is 0 or NaN."""
 
+from collections.abc import Iterable, Sequence
 from datetime import timedelta
 
 import numpy as np
@@ -8,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from kpwidgets.base.units import MJD_ZERO
 from kpwidgets.io.fits.tables import table_column
-from kpwidgets.io.oifits.exposures import Exposure
+from kpwidgets.io.oifits.baselines import Baselines
+from kpwidgets.io.oifits.exposures import Channel, Exposure
 from kpwidgets.io.oifits.read_tables import WINDOW_KEYWORDS
 
 UNKNOWN = "UNKNOWN"
-_CORRNAME = "CLOSURE_PHASES"
+_CORRNAME = "KPWIDGETS"
 # We write no later date than this, in the year 4596, so that a wild MJD cannot overflow.
 _LATEST_MJD = 1e6
 
@@ -48,9 +50,8 @@ def oi_target(name: str) -> fits.BinTableHDU:
     return _table("OI_TARGET", 1, {}, columns)
 
 
-def oi_array(number: int, exposure: Exposure) -> fits.BinTableHDU:
-    """Return the `number`th table of stations: the holes as they lie on the sky in `exposure`."""
-    positions_m = exposure.stations.positions_m
+def oi_array(number: int, positions_m: np.ndarray, diameter_m: float) -> fits.BinTableHDU:
+    """Return the `number`th table of stations, whose positions are east and north on the sky."""
     n_stations = len(positions_m)
     station_numbers = 1 + np.arange(n_stations)
     names = [f"H{each}" for each in station_numbers]
@@ -65,7 +66,7 @@ def oi_array(number: int, exposure: Exposure) -> fits.BinTableHDU:
         ("TEL_NAME", "16A", "", names),
         ("STA_NAME", "16A", "", names),
         ("STA_INDEX", "I", "", station_numbers),
-        ("DIAMETER", "E", "m", np.zeros(n_stations)),
+        ("DIAMETER", "E", "m", np.full(n_stations, diameter_m)),
         ("STAXYZ", "D", "m", np.column_stack([positions_m, np.zeros(n_stations)])),
         ("FOV", "D", "arcsec", np.full(n_stations, np.nan)),
         ("FOVTYPE", "6A", "", ["FWHM"] * n_stations),
@@ -73,9 +74,9 @@ def oi_array(number: int, exposure: Exposure) -> fits.BinTableHDU:
     return _table("OI_ARRAY", number, cards, columns)
 
 
-def oi_wavelength(number: int, exposure: Exposure) -> fits.BinTableHDU:
-    """Return the `number`th table of channels, which are those of `exposure`."""
-    wavelength_m, bandwidth_m = 1e-6 * np.transpose(list(exposure.channels))
+def oi_wavelength(number: int, channels: Iterable[Channel]) -> fits.BinTableHDU:
+    """Return the `number`th table of channels."""
+    wavelength_m, bandwidth_m = 1e-6 * np.transpose(list(channels))
     columns: list[_Column] = [
         ("EFF_WAVE", "E", "m", wavelength_m),
         ("EFF_BAND", "E", "m", bandwidth_m),
@@ -83,30 +84,30 @@ def oi_wavelength(number: int, exposure: Exposure) -> fits.BinTableHDU:
     return _table("OI_WAVELENGTH", number, {"INSNAME": _setup_name(number)}, columns)
 
 
-def oi_vis2(number: int, exposures: list[Exposure]) -> fits.BinTableHDU:
-    """Return an `OI_VIS2` of flagged rows. Other programs take their baselines from that table."""
-    # A triangle ABC holds the baselines AB, BC and AC. We list each where it first appears.
-    corners = exposures[0].stations.corners
-    pairs_of_triangles = corners[:, [0, 1, 1, 2, 0, 2]].reshape(-1, 2)
-    pairs, first_seen = np.unique(pairs_of_triangles, axis=0, return_index=True)
-    reverse_third_side = np.array([[1], [1], [-1]])  # from CA to AC
-    parts_m = [
-        (exposure.stations.sides_m * reverse_third_side).reshape(-1, 2)[first_seen]
-        for exposure in exposures
-    ]
-    uv_m = np.concatenate(parts_m)
+def oi_vis2(
+    number: int,
+    times: list[Baselines],
+    values: np.ndarray,
+    errors: np.ndarray,
+    flags: np.ndarray,
+    corrindx: np.ndarray,
+) -> fits.BinTableHDU:
+    """Return the `number`th table of squared visibilities. The arrays are as for `oi_t3`.
 
-    shape = (len(uv_m), len(exposures[0].channels))
+    We write it even if every value is flagged, because other programs take their baselines from it.
+    """
+    uv_m = np.concatenate([rows.uv_m for rows in times])
     columns: list[_Column] = [
-        *_time_columns(exposures, len(pairs)),
-        ("VIS2DATA", "D", "", np.full(shape, np.nan)),
-        ("VIS2ERR", "D", "", np.full(shape, np.nan)),
+        *_time_columns(times, len(times[0].pairs)),
+        ("VIS2DATA", "D", "", np.where(flags, np.nan, values)),
+        ("VIS2ERR", "D", "", np.where(flags, np.nan, errors)),
+        ("CORRINDX_VIS2DATA", "J", "", corrindx[:, 0]),
         ("UCOORD", "D", "m", uv_m[:, 0]),
         ("VCOORD", "D", "m", uv_m[:, 1]),
-        ("STA_INDEX", "I", "", np.tile(pairs + 1, (len(exposures), 1))),
-        ("FLAG", "L", "", np.ones(shape, dtype=bool)),
+        ("STA_INDEX", "I", "", np.concatenate([rows.pairs for rows in times]) + 1),
+        ("FLAG", "L", "", flags),
     ]
-    return _table("OI_VIS2", number, _data_cards(number, exposures), columns)
+    return _table("OI_VIS2", number, _data_cards(number, times), columns)
 
 
 def oi_t3(
@@ -124,10 +125,6 @@ def oi_t3(
     """
     corners = exposures[0].stations.corners
     sides_m = np.concatenate([exposure.stations.sides_m for exposure in exposures])
-    cards = _data_cards(number, exposures)
-    cards["CORRNAME"] = _CORRNAME
-    if any(exposures[0].window):
-        cards.update(zip(WINDOW_KEYWORDS, exposures[0].window, strict=True))
     columns: list[_Column] = [
         *_time_columns(exposures, len(corners)),
         ("T3AMP", "D", "", np.full(flags.shape, np.nan)),
@@ -142,7 +139,7 @@ def oi_t3(
         ("STA_INDEX", "I", "", np.tile(corners + 1, (len(exposures), 1))),
         ("FLAG", "L", "", flags),
     ]
-    return _table("OI_T3", number, cards, columns)
+    return _table("OI_T3", number, _data_cards(number, exposures), columns)
 
 
 def oi_corr(
@@ -162,14 +159,18 @@ def _setup_name(number: int) -> str:
     return f"KPWIDGETS_{number}"
 
 
-def _data_cards(number: int, exposures: list[Exposure]) -> _Cards:
+def _data_cards(number: int, exposures: Sequence[Exposure | Baselines]) -> _Cards:
     """Return the keywords that every table of data has."""
     name = _setup_name(number)
     first_mjd = min(exposure.mjd for exposure in exposures)
-    return {"DATE-OBS": iso_date(first_mjd), "ARRNAME": name, "INSNAME": name}
+    cards: _Cards = {"DATE-OBS": iso_date(first_mjd), "ARRNAME": name, "INSNAME": name}
+    cards["CORRNAME"] = _CORRNAME
+    if any(exposures[0].window):
+        cards.update(zip(WINDOW_KEYWORDS, exposures[0].window, strict=True))
+    return cards
 
 
-def _time_columns(exposures: list[Exposure], n_rows_each: int) -> list[_Column]:
+def _time_columns(exposures: Sequence[Exposure | Baselines], n_rows_each: int) -> list[_Column]:
     """Return the columns that start every table of data."""
     mjd = np.repeat([exposure.mjd for exposure in exposures], n_rows_each)
     return [
