@@ -22,6 +22,7 @@ from kpwidgets.io.read import read, targets_in
 from kpwidgets.io.selection import list_names
 from kpwidgets.io.text.cells import plain_lines, read_text
 from kpwidgets.io.text.filter_curve import filter_curve, numbers_in
+from kpwidgets.phases.amplitudes.holding import LEFT_OUT, why_left_out
 from kpwidgets.phases.kernel_phases import KernelPhases
 
 # What is known of a file: plain values for JSON, and text for people.
@@ -95,10 +96,44 @@ def describe_file(path: PathLike, target: str | None = None, **selection: Any) -
     names = targets_in(path) if target is None else []
     if names:
         return _describe_targets(path, family, names, selection)
-    data = read(path, target=target, **selection)
+    data = _read_either_kind(path, target, selection)
     # A file of ours keeps, in `meta`, the format that its phases first came from.
     kind = saved_phases.FORMAT if is_ours else data.meta["format"]
     return _describe_phases(path, kind, data)
+
+
+def _read_either_kind(
+    path: PathLike, target: str | None, selection: dict[str, Any]
+) -> KernelPhases:
+    """Read a file as `read` would, or for its amplitudes if it has no usable phases."""
+    try:
+        return read(path, target=target, **selection)
+    except InputError as error:
+        with_amplitudes: dict[str, Any] = selection | {"amplitudes": True}
+        try:
+            return read(path, target=target, **with_amplitudes)
+        except InputError:
+            raise error from None
+
+
+def _amplitude_facts(data: KernelPhases) -> dict[str, Any]:
+    """Return how many squared visibilities the data holds, and why any were left out."""
+    blocks = [block for block in data.blocks + data.unfitted_amplitudes if block.is_amplitude]
+    n_values = sum(len(snapshot.values_rad) for block in blocks for snapshot in block.snapshots)
+    return {"n_squared_visibilities": n_values, LEFT_OUT: why_left_out(data.meta) or None}
+
+
+def _amplitudes_line(data: KernelPhases) -> str:
+    """Return a line on the squared visibilities, or '' for a format that never holds any."""
+    n_values, why_none = _amplitude_facts(data).values()
+    if not n_values:
+        return f"No usable amplitudes: {why_none}." if why_none else ""
+    held = "1 squared visibility" if n_values == 1 else f"{n_values} squared visibilities"
+    if all(block.is_amplitude for block in data.blocks):
+        return f"Amplitudes: {held}, and no usable phases. To fit them, give --amplitudes."
+    if data.fits_amplitudes:
+        return f"Amplitudes: {held}, which are fitted beside the phases."
+    return f"Amplitudes: {held}, which check a fit. To fit them too, give --amplitudes."
 
 
 def describe_calibration(data: KernelPhases) -> str:
@@ -116,11 +151,12 @@ def describe_calibration(data: KernelPhases) -> str:
 
 
 def _describe_phases(path: PathLike, kind: str, data: KernelPhases) -> Description:
-    values = {"file": str(path), "format": kind, **data.to_dict()}
+    values = {"file": str(path), "format": kind, **data.to_dict(), **_amplitude_facts(data)}
     shortest_m, longest_m = values["baseline_m"]
     lines = [
         f"{path}: {values['format']}",
         data.summary(),
+        _amplitudes_line(data),
         describe_calibration(data),
         _instruments_line(data),
         f"Baselines {shortest_m:.3g}–{longest_m:.3g} m. "
@@ -148,13 +184,13 @@ def _describe_targets(
     lines = [f"{path}: {family} with {len(names)} targets; choose one with --target"]
     for name in names:
         try:
-            data = read(path, target=name, **selection)
+            data = _read_either_kind(path, name, selection)
         except InputError as error:
             targets.append({"target": name, "error": str(error)})
             lines.append(f"{name}: {str(error).removeprefix(f'{path}: ')}")
         else:
-            targets.append(data.to_dict())
-            lines.append(data.summary())
+            targets.append(data.to_dict() | _amplitude_facts(data))
+            lines.append(f"{data.summary()} {_amplitudes_line(data)}".rstrip())
     return {"file": str(path), "format": family, "targets": targets}, _LINE_BREAK.join(lines)
 
 

@@ -166,7 +166,7 @@ def _check_distinct(files: list[Path]) -> None:
 
 
 def _check_contents(files: list[Path], parts: list[KernelPhases]) -> list[str]:
-    """Refuse files that hold the same phases. Return a warning for those that only may."""
+    """Refuse files that hold the same data. Return a warning for those that only may."""
     if len(parts) == 1:
         return []
     notes: dict[int, str] = {}

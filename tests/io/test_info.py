@@ -35,7 +35,6 @@ REFUSED = {
     "README.md": "not a FITS file, a mask table or a filter curve. Give",
     "MANIFEST.tsv": "not a FITS file, a mask table or a filter curve. Give",
     "oifits-variety/NGC5128_2005.oifits": "no OI_T3 rows.*give data from three",
-    "oifits-variety/cluster_phaseref.oifits": "no OI_T3 rows.*give data from three",
 }
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.io.fits.open import named
+from kpwidgets.io.fits.open import hdu_name, named
 from kpwidgets.io.oifits.columns import VIS2, Hdus
 from kpwidgets.io.oifits.correlation import Stated, stated_correlations
 from kpwidgets.io.oifits.provenance import HOLDS_INTEGRATIONS, uncalibrated_mark
@@ -22,15 +22,19 @@ from kpwidgets.io.oifits.read_tables import (
     indexed_tables,
     instrument_of,
     is_our_export,
+    row_targets,
 )
 from kpwidgets.io.oifits.select import Reading, averaging_note, selected_tables
 from kpwidgets.io.selection import Selection
-from kpwidgets.phases.amplitudes.from_tables import amplitude_blocks
+from kpwidgets.phases.amplitudes.from_tables import amplitude_blocks, baseline_ratio
 from kpwidgets.phases.amplitudes.table import AmplitudeTable, mean_of_integrations, why_unusable
 from kpwidgets.phases.blocks import Block
 
 # Parsers fail on a damaged table with almost any type of exception.
 TABLE_FAULTS = (Exception,)
+
+# We warn if the baselines of the two kinds of table differ in length by more than this fraction.
+_SAME_SCALE = 0.01
 
 _Chosen = list[tuple[fits.BinTableHDU, AmplitudeTable]]
 
@@ -62,6 +66,9 @@ def amplitude_tables(
     InputError
         If a table is damaged.
     """
+    _, faults = _without_damaged_tables(hdus)
+    if faults:
+        raise InputError(f"The amplitudes cannot be read: {faults[0]}. Export the file again.")
     chosen, stated = _selected(hdus, target, selection, Counter())
     return [table for _, table in chosen], stated
 
@@ -97,12 +104,10 @@ def read_amplitudes(
         Its `why_empty` is a clause, such as "the file has no OI_VIS2 table".
     """
     dropped: Counter[str] = Counter()
-    try:
-        chosen, stated = _selected(hdus, target, selection, dropped)
-    except InputError as error:
-        return Reading(why_empty=_first_clause(error), notes=[_left_out(_first_clause(error))])
+    hdus, faults = _without_damaged_tables(hdus)
+    chosen, stated = _selected(hdus, target, selection, dropped)
     why_missing = _why_missing(hdus, chosen)
-    if why_missing:
+    if why_missing and not faults:
         return Reading(chosen=chosen, why_empty=why_missing)
 
     notes = []
@@ -118,13 +123,22 @@ def read_amplitudes(
         )
 
     tables, causes = _sound_tables(hdus, chosen, dropped, notes)
+    causes = faults + causes
     if not tables:
         cause = "; ".join(dict.fromkeys(causes))
-        return Reading(chosen=chosen, why_empty=cause, notes=[_left_out(cause)])
+        note = f"The amplitudes are left out, so they cannot check a fit: {cause}."
+        return Reading(chosen=chosen, why_empty=cause, notes=[note])
     notes += [f"Some amplitudes are left out: {cause}." for cause in causes]
 
     blocks, unusable = _blocks(tables, stated, phases)
     dropped.update(unusable)
+    ratio = baseline_ratio(blocks, phases) if is_asked_for else 1.0
+    if abs(ratio - 1) > _SAME_SCALE:
+        notes.append(
+            f"The baselines in OI_VIS2 are {ratio:.3f} times as long as the same ones in OI_T3. "
+            "Each is used as it is stated, so the amplitudes and the phases will disagree on a "
+            "separation by that factor. Check which scale is right."
+        )
     return Reading(
         blocks=blocks,
         chosen=chosen,
@@ -135,11 +149,6 @@ def read_amplitudes(
     )
 
 
-def _left_out(cause: str) -> str:
-    """Return the note on a file none of whose amplitudes is usable."""
-    return f"The amplitudes are left out, so they cannot check a fit: {cause}."
-
-
 def _first_clause(error: Exception) -> str:
     """Return the first sentence of an error's message, as a clause."""
     sentence = str(error).partition(". ")[0].removesuffix(".")
@@ -147,21 +156,38 @@ def _first_clause(error: Exception) -> str:
     return sentence if is_acronym else sentence[:1].lower() + sentence[1:]
 
 
+def _without_damaged_tables(hdus: Hdus) -> tuple[Hdus, list[str]]:
+    """Return the file less each `OI_VIS2` that cannot be read, and a clause on each of those."""
+    kept = []
+    faults = []
+    for hdu in hdus:
+        fault = _fault(hdus, hdu) if hdu_name(hdu) == VIS2.table else ""
+        if fault:
+            faults.append(fault)
+        else:
+            kept.append(hdu)
+    return kept, faults
+
+
+def _fault(hdus: Hdus, hdu: fits.BinTableHDU) -> str:
+    """Return a clause on why an `OI_VIS2` cannot be read, or "" if it can."""
+    try:
+        for _, indices in indexed_tables([hdu], VIS2):
+            row_targets(hdus, hdu)
+            amplitude_table(hdus, hdu, indices)
+    except InputError as error:
+        return _first_clause(error)
+    except TABLE_FAULTS as error:
+        return f"OI_VIS2 is damaged or breaks its format ({type(error).__name__})"
+    return ""
+
+
 def _selected(
     hdus: Hdus, target: str, selection: Selection, dropped: Counter[str]
 ) -> tuple[_Chosen, Stated]:
     """Return each wanted `OI_VIS2` with its selected values, and the file's correlations."""
-    try:
-        chosen = selected_tables(hdus, VIS2, amplitude_table, target, selection, dropped)
-        indexed = indexed_tables(hdus, VIS2)
-    except InputError:
-        raise
-    except TABLE_FAULTS as error:
-        raise InputError(
-            f"OI_VIS2 is damaged or breaks its format ({type(error).__name__}). Export the file "
-            "again."
-        ) from error
-
+    chosen = selected_tables(hdus, VIS2, amplitude_table, target, selection, dropped)
+    indexed = indexed_tables(hdus, VIS2)
     try:
         stated = stated_correlations(hdus, indexed, VIS2)
     except TABLE_FAULTS:

@@ -29,6 +29,8 @@ _LARGEST_ERROR = 100.0
 _MOST_BASELINES = 256
 # Two exposures match a baseline equally well if their misses differ by less than this.
 _SAME_MISS_M = 1e-6
+# A baseline that misses a side of a triangle by over this fraction is another one. A rule of thumb.
+_LARGEST_MISS = 0.1
 
 
 class _Epoch(NamedTuple):
@@ -86,6 +88,38 @@ def amplitude_blocks(
         groups = linked_pieces(pieces, csr_array(correlation))
         blocks = [block_of_pieces(linked, stated) for linked, stated in groups]
     return tuple(blocks), {reason: count for reason, count in dropped.items() if count}
+
+
+def baseline_ratio(amplitudes: Sequence[Block], phases: Sequence[Block]) -> float:
+    """Return how much longer the amplitudes' baselines are than the same ones in the triangles.
+
+    Parameters
+    ----------
+    amplitudes, phases : sequence of Block
+        The squared visibilities and the closure phases of one file.
+
+    Returns
+    -------
+    float
+        The median ratio of their lengths, which should be 1. It is 1 if they share no baseline.
+    """
+    sides_m = {each.epoch: each.uv_m for block in phases for each in block.snapshots}
+    baselines_m = {each.epoch: each.uv_m for block in amplitudes for each in block.snapshots}
+    ratios = []
+    for epoch in sides_m.keys() & baselines_m.keys():
+        misses_m = _misses_m(sides_m[epoch], baselines_m[epoch])
+        side_lengths_m = np.linalg.norm(sides_m[epoch], axis=1)
+        nearest_lengths_m = np.linalg.norm(baselines_m[epoch][misses_m.argmin(axis=1)], axis=1)
+        is_match = misses_m.min(axis=1) < _LARGEST_MISS * side_lengths_m
+        ratios += (nearest_lengths_m[is_match] / side_lengths_m[is_match]).tolist()
+    return float(np.median(ratios)) if ratios else 1.0
+
+
+def _misses_m(one_m: np.ndarray, other_m: np.ndarray) -> np.ndarray:
+    """Return how far each baseline of `one_m` is from each of `other_m`, or from its reverse."""
+    direct_m = np.linalg.norm(one_m[:, None] - other_m, axis=2)
+    reversed_m = np.linalg.norm(one_m[:, None] + other_m, axis=2)
+    return np.minimum(direct_m, reversed_m)
 
 
 def _batches(
@@ -161,12 +195,7 @@ def _epochs_at_that_time(
 
 def _match_by_baseline(uv_m: np.ndarray, candidates: dict[_Epoch, np.ndarray]) -> list[_Epoch]:
     """Return for each baseline the one of several exposures, all of one date, that has it."""
-    # As complex numbers u + iv, two baselines are a modulus apart.
-    points_m = (uv_m @ [1, 1j])[:, None]
-    misses_m = np.empty((len(uv_m), len(candidates)))
-    for number, theirs_uv_m in enumerate(candidates.values()):
-        theirs_m = np.concatenate([theirs_uv_m, -theirs_uv_m]) @ [1, 1j]
-        misses_m[:, number] = np.abs(points_m - theirs_m).min(axis=1)
+    misses_m = np.transpose([_misses_m(uv_m, each).min(axis=1) for each in candidates.values()])
 
     epochs = list(candidates)
     n_seen: Counter[bytes] = Counter()
