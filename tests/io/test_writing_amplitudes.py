@@ -101,6 +101,18 @@ def test_an_export_of_phases_alone_has_no_note_on_its_flagged_baselines(tmp_path
     assert (back.notes, back.unfitted_amplitudes) == ((), ())
 
 
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [("VIS2DATA", 1, "placeholders"), ("VIS2DATA", np.arange(108), "outside"), ("FLAG", 1, "flag")],
+)
+def test_an_edited_export_is_judged_like_any_other_file(data, tmp_path, name, value, cause):
+    path = kp.write(data, tmp_path / "a.oifits")
+    with fits.open(path, mode="update") as hdus:
+        hdus["OI_VIS2"].data[name][:] = value
+    with pytest.raises(kp.InputError, match=cause):
+        kp.read(path, amplitudes=True)
+
+
 def test_an_export_is_recognised_as_a_repeat(data, tmp_path):
     alone = replace(data, blocks=split(data)[1])
     paths = [kp.write(data, tmp_path / "a.oifits"), kp.write(alone, tmp_path / "a.fits")]

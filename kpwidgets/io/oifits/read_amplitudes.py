@@ -21,7 +21,6 @@ from kpwidgets.io.oifits.read_tables import (
     holds_integrations,
     indexed_tables,
     instrument_of,
-    is_our_export,
     row_targets,
 )
 from kpwidgets.io.oifits.select import Reading, averaging_note, selected_tables
@@ -104,8 +103,13 @@ def read_amplitudes(
         Its `why_empty` is a clause, such as "the file has no OI_VIS2 table".
     """
     dropped: Counter[str] = Counter()
-    hdus, faults = _without_damaged_tables(hdus)
-    chosen, stated = _selected(hdus, target, selection, dropped)
+    faults: list[str] = []
+    try:
+        chosen, stated = _selected(hdus, target, selection, dropped)
+    except TABLE_FAULTS:
+        dropped.clear()
+        hdus, faults = _without_damaged_tables(hdus)
+        chosen, stated = _selected(hdus, target, selection, dropped)
     why_missing = _why_missing(hdus, chosen)
     if why_missing and not faults:
         return Reading(chosen=chosen, why_empty=why_missing)
@@ -208,9 +212,14 @@ def _why_missing(hdus: Hdus, chosen: _Chosen) -> str:
         return "the file has no OI_VIS2 table for this target and instrument"
     if not any(table.values.size for _, table in chosen):
         return "no squared visibility lies in the chosen ranges"
-    if is_our_export(hdus) and all(table.flags.all() for _, table in chosen):
+    if all(_lists_only_baselines(table) for _, table in chosen):
         return "the file was written from phases alone"
     return ""
+
+
+def _lists_only_baselines(table: AmplitudeTable) -> bool:
+    """Whether we wrote this table beside phases, with no values, for other programs' sake."""
+    return bool(table.is_our_export and table.flags.all() and np.isnan(table.values).all())
 
 
 def _why_uncalibrated(hdus: Hdus, chosen: _Chosen, file_name: str) -> str:
@@ -232,8 +241,7 @@ def _sound_tables(
     tables = []
     causes = []
     for hdu, table in chosen:
-        is_only_baselines = table.is_our_export and table.flags.all()
-        if not table.values.size or is_only_baselines:
+        if not table.values.size or _lists_only_baselines(table):
             continue
         if holds_integrations(hdus, hdu):
             notes.append(averaging_note(table))

@@ -68,9 +68,10 @@ def usable_amplitudes(table: AmplitudeTable, dropped: Counter[str]) -> np.ndarra
         True for each usable value.
     """
     usable = _measured(table, dropped)
-    if table.is_our_export:
-        return usable  # we wrote what the data held, and it must come back the same
-    for reason, faulty in {WILD: _is_wild(table), REPEATED: _is_repeated(table)}.items():
+    faults = {WILD: _is_wild(table)}
+    if not table.is_our_export:  # whose repeats were in the data, and must come back
+        faults[REPEATED] = _is_repeated(table)
+    for reason, faulty in faults.items():
         dropped[reason] += int((usable & faulty).sum())
         usable &= ~faulty
     return usable
@@ -90,7 +91,9 @@ def _is_wild(table: AmplitudeTable) -> np.ndarray:
 
 def _is_repeated(table: AmplitudeTable) -> np.ndarray:
     """Return, as a column, which rows are copies of an earlier one, with its time and baseline."""
-    columns = [table.when_days, np.abs(table.uv_m), table.uv_m.prod(axis=1) + 0.0]
+    # These describe a baseline whichever way it points.
+    has_like_signs = np.sign(table.uv_m).prod(axis=1) > 0
+    columns = [table.when_days, np.abs(table.uv_m), has_like_signs]
     contents = np.column_stack([*columns, table.values, table.errors, table.flags])
     first_rows: dict[bytes, int] = {}
     originals = [first_rows.setdefault(each.tobytes(), row) for row, each in enumerate(contents)]
@@ -116,8 +119,6 @@ def why_unusable(table: AmplitudeTable) -> str:
     if not measured.any():
         causes = [_ALL_DROPPED[reason] for reason, count in dropped.items() if count]
         return f"{all_of_them} {' or '.join(causes)}"
-    if table.is_our_export:
-        return ""
 
     values = table.values[measured]
     is_telling = len(values) >= _FEWEST_TELLING or values[0] in (0, 1)
