@@ -79,8 +79,8 @@ def choose_target(hdus: Hdus, names: list[str], wanted: str | None) -> str:
     """Return the spelling in `names` of the `wanted` target, or the only one if none is wanted."""
     if not names:
         raise InputError(
-            f"{no_closure_phases(hdus)}. Visibilities alone can be fitted only if they are squared, "
-            "in OI_VIS2; give data from three or more apertures."
+            f"{no_closure_phases(hdus)}. Visibilities alone can be fitted only if they are "
+            "squared, in OI_VIS2; give data from three or more apertures."
         )
     if wanted is None and len(names) > 1:
         raise InputError(
