@@ -135,7 +135,7 @@ def _night(sets: Iterable[ImageSet], roles: Roles | None, settings: Settings) ->
     diameters = settings.calibrator_diameter_mas
     # A calibrator that `roles` leaves out may keep its diameter.
     by_own_role = [each for each in listed if each.role == "calibrator"]
-    check_names(diameters, [*night.calibrators, *by_own_role])
+    check_names(diameters, [each.star for each in (*night.calibrators, *by_own_role)])
     return Night(night.targets, [as_point_source(each, diameters) for each in night.calibrators])
 
 
@@ -234,7 +234,7 @@ class Recalibration:
 
     def squared_visibilities(self, model: ModelLike) -> np.ndarray:
         """Return a model's V², shape (n_target_sets, n_baselines), for sets with amplitudes."""
-        return np.array(list(self.data._observables(model))[len(self.night.targets) :])
+        return 1 + np.array(list(self.data._observables(model))[len(self.night.targets) :])
 
     def with_added(self, signal_rad: np.ndarray) -> Solution:
         """Add a `signal_rad` to the target sets' means, and calibrate again."""

@@ -5,12 +5,12 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import j1
 
 from kpwidgets.base.errors import InputError, check_number
 from kpwidgets.base.sky import RAD_PER_MAS
 from kpwidgets.extraction.amplitudes.squared_visibilities import SquaredVisibilities
 from kpwidgets.extraction.image_set import ImageSet, star_key
+from kpwidgets.scenes.stars import disc_visibility
 
 # One uniform disc's diameter in mas for all the calibrators, or one for each star by its name.
 Diameters = float | Mapping[str, float]
@@ -32,17 +32,25 @@ def checked_diameters(diameters: Diameters) -> Diameters:
     return {star: check_number(f"{_NAME} of {star}", mas, 0) for star, mas in diameters.items()}
 
 
-def check_names(diameters: Diameters, calibrators: Iterable[ImageSet]) -> None:
+def check_names(diameters: Diameters, calibrator_stars: Iterable[str]) -> None:
     """Refuse a diameter for a star that is not among the calibrators."""
     if not isinstance(diameters, Mapping):
         return
-    stars = {star_key(each.star): each.star for each in calibrators if each.star}
+    stars = {star_key(star): star for star in calibrator_stars if star}
     for star in diameters:
         if star_key(star) not in stars:
             remedy = "Their sets name no star, so give one number for all."
             if stars:
                 remedy = f"Choose from {', '.join(stars.values())}."
             raise InputError(f"{_NAME} names {star!r}, which is no calibrator. {remedy}")
+
+
+def diameter_of(star: str, diameters: Diameters) -> float:
+    """Return one star's diameter in mas. A star that a mapping does not name is a point."""
+    if not isinstance(diameters, Mapping):
+        return diameters
+    by_key = {star_key(name): mas for name, mas in diameters.items()}
+    return by_key.get(star_key(star), 0.0)
 
 
 def as_point_source(calibrator: ImageSet, diameters: Diameters) -> ImageSet:
@@ -53,7 +61,7 @@ def as_point_source(calibrator: ImageSet, diameters: Diameters) -> ImageSet:
     calibrator : ImageSet
         The set.
     diameters : float or mapping
-        From `checked_diameters`. A star that a mapping does not name is a point.
+        From `checked_diameters`.
 
     Returns
     -------
@@ -65,11 +73,7 @@ def as_point_source(calibrator: ImageSet, diameters: Diameters) -> ImageSet:
     InputError
         If the disc's V² nears a null, or the set has no amplitudes for the diameter to act on.
     """
-    if isinstance(diameters, Mapping):
-        by_key = {star_key(star): mas for star, mas in diameters.items()}
-        diameter_mas = by_key.get(star_key(calibrator.star), 0.0)
-    else:
-        diameter_mas = diameters
+    diameter_mas = diameter_of(calibrator.star, diameters)
     if not diameter_mas:
         return calibrator
     amplitudes = calibrator.amplitudes
@@ -88,8 +92,7 @@ def as_point_source(calibrator: ImageSet, diameters: Diameters) -> ImageSet:
             f"visibility, so it cannot calibrate amplitudes. The limit on these baselines is "
             f"{largest_mas:.3g} mas. Check that the diameter is in mas, or leave this star out."
         )
-    x_rad = np.maximum(x_rad, np.finfo(float).eps)
-    of_disc = (2 * j1(x_rad) / x_rad) ** 2
+    of_disc = disc_visibility(cycles_per_mas, diameter_mas) ** 2
     noise = partial(_divided_covariance, amplitudes, of_disc) if amplitudes.noise else None
     divided = replace(amplitudes, values=amplitudes.values / of_disc, noise=noise)
     return replace(calibrator, amplitudes=divided)

@@ -120,13 +120,16 @@ class Optimised:
             find_weights=fast_weights,
         )
 
+    def _beyond_weights_rad2(self) -> np.ndarray:
+        """Return the paper's Δ², as a covariance. The weights stand for the drifts that show."""
+        return systematic_error(self._night).unforeseen_rad2
+
     @cached_property
     def _errors_with_free_weights(self) -> tuple[list[np.ndarray], np.ndarray]:
         """Each set's own covariance, and that of the calibrators' mean. The target has no say."""
         night = self._night
         n_calibrators = len(night.calibrators)
-        # The weights stand for the drifts that the calibrators show. This is the paper's Δ².
-        unforeseen_rad2 = systematic_error(night).unforeseen_rad2
+        unforeseen_rad2 = self._beyond_weights_rad2()
         of_weights_rad2 = covariance_of_free_weights(
             self._target_rad2, self._calibrators_rad, self._calibrators_rad2
         )
@@ -185,6 +188,11 @@ class FreeWeights(Optimised):
     def __init__(self, night: Night) -> None:
         super().__init__(night, n_companions=0, max_sep_mas=None, paper_errors=False)
         self._calibrators_rad -= self._calibrators_rad.mean(axis=0)
+
+    def _beyond_weights_rad2(self) -> np.ndarray:
+        """Return the whole systematic error. The prior lets few weights cover little of it."""
+        factor_rad = systematic_error(self._night).factor_rad
+        return factor_rad @ factor_rad.T
 
     def solve(self, means_rad: np.ndarray) -> Solution:
         """Subtract the calibrators' mean from the target sets' means."""

@@ -19,6 +19,7 @@ from kpwidgets.base.errors import (
 )
 from kpwidgets.base.jobs import map_in_order, progress_bar
 from kpwidgets.calibration.calibrate import Recalibration
+from kpwidgets.calibration.diameters import as_point_source, check_names, checked_diameters
 from kpwidgets.calibration.night import Roles
 from kpwidgets.extraction.frames import ROLES
 from kpwidgets.extraction.image_set import ImageSet, star_key
@@ -78,7 +79,8 @@ def null_tests(
     Parameters
     ----------
     sets : sequence of ImageSet
-        From `extract`. They need not include a target.
+        From `extract`. They need not include a target. If they hold amplitudes, every fit uses
+        those too.
     method : str, default "poise"
         The calibration, as for `calibrate`.
     n_trials : int, default 40
@@ -124,13 +126,19 @@ def null_tests(
     listed = _checked_sets(sets)
     targets, calibrators = _by_role(listed, options["roles"])
     most_target_sets = len(targets) or max(len(calibrators) // 2, 1)
-    splits = null_splits(calibrators, most_target_sets, n_trials, seed)
+    # A pretended target must be a point too, so the diameters are taken out before the splits.
+    null_options = dict(options)
+    diameters = checked_diameters(null_options.pop("calibrator_diameter_mas", 0.0))
+    by_own_role = [each for each in listed if each.role == "calibrator"]
+    check_names(diameters, [each.star for each in (*calibrators, *by_own_role)])
+    points = [as_point_source(each, diameters) for each in calibrators]
+    splits = null_splits(points, most_target_sets, n_trials, seed)
     if not splits:
         raise InputError(_nothing_to_split(calibrators))
 
     search_range = {"min_sep_mas": min_sep_mas, "max_sep_mas": max_sep_mas}
     target_fit = _blind_fit(listed, options, search_range) if targets else None
-    running = map_in_order(partial(_try_split, options, search_range), splits, executor)
+    running = map_in_order(partial(_try_split, null_options, search_range), splits, executor)
     outcomes = list(progress_bar(running, "Null tests", len(splits), progress))
 
     errors = [outcome.error for outcome in outcomes if outcome.trial is None]

@@ -20,7 +20,6 @@ from kpwidgets.fitting.false_alarm import FalseAlarm, log_equal_pair_penalty
 from kpwidgets.fitting.least_squares import refine_each
 from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.limits.sensitivity import Sensitivity, flux_errors, unabsorbed_signals
-from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import (
     Background,
     Companion,
@@ -161,17 +160,13 @@ def recovered_after_calibration(
     search: BlindSearch, recalibration: Recalibration, false_alarm: float, batch: Batch
 ) -> np.ndarray:
     """Add each source to the target's sets, calibrate and search. Return whether it is found."""
-    known_rad = recalibration.signal_rad(
-        [Companion(*row) for row in search.background.known.tolist()]
-    )
+    known = [Companion(*row) for row in search.background.known.tolist()]
     found = []
     is_significant = []
     for source in batch.sources.tolist():
-        injected_rad = recalibration.signal_rad(Companion(*source))
-        solution = recalibration.with_added(injected_rad - known_rad)
         with collect_warnings():
             fit = fit_companions(
-                KernelPhases((solution.block(),)),
+                recalibration.with_injected(Companion(*source), removed=known),
                 min_sep_mas=search.search_range.min_sep_mas,
                 max_sep_mas=search.search_range.max_sep_mas,
             )

@@ -57,6 +57,8 @@ class Survival(Result):
         Whether the data is simulated.
     notes : tuple of str
         Warnings about the result.
+    amplitude_fractions : ndarray, shape (len(injected),), or None
+        The same as `fractions` for the squared visibilities, if the sets hold them.
     """
 
     label: str
@@ -65,6 +67,7 @@ class Survival(Result):
     fractions: np.ndarray
     simulated: bool
     notes: tuple[str, ...] = ()
+    amplitude_fractions: np.ndarray | None = None
 
     @property
     def fraction(self) -> float:
@@ -79,11 +82,15 @@ class Survival(Result):
         str
             Its mean and its range.
         """
-        return (
+        text = (
             f"{self.label}, {self.method}: {self.fraction:.0%} of an injected companion's signal "
             f"survives ({self.fractions.min():.0%} to {self.fractions.max():.0%} in "
             f"{len(self.fractions)} trials)."
         )
+        if self.amplitude_fractions is not None:
+            in_amplitudes = self.amplitude_fractions.mean()
+            text += f" That is in the phases. In the amplitudes {in_amplitudes:.0%} survives."
+        return text
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as plain values.
@@ -93,13 +100,18 @@ class Survival(Result):
         dict
             The attributes and `fraction`, with a dictionary for each companion.
         """
-        names = ("label", "method", "fraction", "fractions", "simulated")
+        names = ["label", "method", "fraction", "fractions", "simulated"]
+        if self.amplitude_fractions is not None:
+            names.append("amplitude_fractions")
         injected = [asdict(companion) for companion in self.injected]
         return plain({name: getattr(self, name) for name in names} | {"injected": injected})
 
     def _columns(self) -> dict[str, Any]:
         columns = {name: [getattr(each, name) for each in self.injected] for name in PARAMETERS}
-        return {**columns, "fraction": self.fractions}
+        fractions = {"fraction": self.fractions}
+        if self.amplitude_fractions is not None:
+            fractions["amplitude_fraction"] = self.amplitude_fractions
+        return {**columns, **fractions}
 
 
 def signal_survival(
@@ -111,12 +123,13 @@ def signal_survival(
     roles: Roles | None = None,
     executor: Executor | None = None,
     progress: bool = True,
-    **options: float | str | None,
+    **options: Any,
 ) -> Survival:
     """Measure a calibration's throughput: add companions to the target, and see what is left.
 
     Each companion is added alone to the target's sets, which are then calibrated again. For
     optimised weighting it measures what the fitted weights absorb, which a fit allows for.
+    If the sets hold amplitudes, those get a throughput of their own.
 
     Parameters
     ----------
@@ -164,7 +177,13 @@ def signal_survival(
 
     measured = map_in_order(partial(_throughput, recalibration), signals_rad, executor)
     fractions = np.array(list(progress_bar(measured, "Injecting", len(injected), progress)))
-    return Survival(data.label, settings.method, injected, fractions, data.simulated)
+    of_amplitudes = None
+    if recalibration.amplitudes is not None:
+        signals = map(recalibration.squared_visibilities, injected)
+        of_amplitudes = np.array(list(map(recalibration.amplitudes.throughput, signals)))
+    return Survival(
+        data.label, settings.method, injected, fractions, data.simulated, (), of_amplitudes
+    )
 
 
 def _spiral(data: KernelPhases, max_sep_mas: float | None) -> tuple[Companion, ...]:

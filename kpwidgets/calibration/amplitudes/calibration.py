@@ -125,3 +125,14 @@ class AmplitudeCalibration:
         means = self._means.copy()
         means[:, is_used] = as_point * added
         return self._calibrated(means)
+
+    def throughput(self, added: np.ndarray) -> float:
+        """Return the fraction of a source's signal that is left, given its V² as for `with_source`.
+
+        The signal is what it adds to ln V². What lies in rejected modes counts as lost.
+        """
+        signal = np.log(np.maximum(added, _LEAST_DIVISOR))
+        before = self._solver.solve(self._night.target_means_rad)
+        after = self._solver.solve(self._night.target_means_rad + signal)
+        change = (after.values_rad - before.values_rad) @ after.projection.T
+        return float(np.vdot(change, signal @ after.projection.T) / np.sum(signal**2))

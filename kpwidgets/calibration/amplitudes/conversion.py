@@ -13,18 +13,24 @@ from typing import NamedTuple
 import numpy as np
 
 from kpwidgets.calibration.night import Night
+from kpwidgets.calibration.random_errors import variance_along
 from kpwidgets.calibration.systematic_errors import systematic_error
 from kpwidgets.phases.blocks import SQUARED_VISIBILITIES, Block, Snapshot, consecutive_slices
 
-# The variances that are tried for the signal in ln V², in four steps a decade.
+# The variances that are tried for the signal on one baseline, in four steps a decade.
 _SIGNAL_VARIANCES = np.logspace(-8, 2, 41)
+# A disc lowers the long baselines together, as the seeing does. So a signal may have more variance
+# where the systematic error has. These are the factors that are tried, for a mode of mean variance.
+_LIKENESSES = np.array([0, 2, 20, 200, 2000])
+_TINY = 1e-300  # keeps 0/0 away where there is no systematic error
 
 
 class _Parts(NamedTuple):
-    """The likely signal and systematic error in one set's ln V², each of shape (n_uv,)."""
+    """The likely signal and systematic error in one set's ln V², and the latter's covariance."""
 
     signal: np.ndarray
     systematic: np.ndarray
+    uncertainty: np.ndarray
 
 
 class Conversion:
@@ -39,11 +45,15 @@ class Conversion:
     def __init__(self, night: Night) -> None:
         n_uv = night.first.n_kernel_phases
         factor = systematic_error(night).factor_rad if night.calibrators else np.empty((n_uv, 0))
-        self._systematic = factor @ factor.T
-        self._eigen = [
-            np.linalg.eigh(self._systematic + night.target_noise.of_mean(index))
+        variances, self._modes = np.linalg.eigh(factor @ factor.T)
+        self._systematic = np.maximum(variances, 0)
+        self._random = [
+            variance_along(self._modes.T, night.target_noise.of_mean(index))
             for index in range(len(night.targets))
         ]
+        shapes = 1 + np.outer(_LIKENESSES, self._systematic / (self._systematic.mean() + _TINY))
+        # The signal's variance in each mode, with a row for each trial.
+        self._trial_signals = np.multiply.outer(_SIGNAL_VARIANCES, shapes).reshape(-1, n_uv)
 
     def to_squared_visibilities(self, block: Block, remainders: np.ndarray) -> Block:
         """Convert a block of calibrated ln V².
@@ -72,13 +82,18 @@ class Conversion:
         return Block(tuple(snapshots), np.concatenate(shared) if shared else None)
 
     def _split(self, index: int, log_values: np.ndarray) -> _Parts:
-        """Split one set by a Wiener filter, for a white signal of the most likely variance."""
-        error_variances, modes = self._eigen[index]
-        amounts = modes.T @ log_values
-        totals = np.maximum(error_variances, 0) + _SIGNAL_VARIANCES[:, None]
+        """Split one set by a Wiener filter, for a signal of the most likely variance."""
+        amounts = self._modes.T @ log_values
+        totals = self._trial_signals + self._systematic + self._random[index]
         best = np.sum(amounts**2 / totals + np.log(totals), axis=1).argmin()
-        weighted = modes @ (amounts / totals[best])
-        return _Parts(_SIGNAL_VARIANCES[best] * weighted, self._systematic @ weighted)
+        signal_shares = self._trial_signals[best] / totals[best]
+        systematic_shares = self._systematic / totals[best]
+        variances_left = self._systematic * (1 - systematic_shares)
+        return _Parts(
+            signal=self._modes @ (signal_shares * amounts),
+            systematic=self._modes @ (systematic_shares * amounts),
+            uncertainty=(self._modes * variances_left) @ self._modes.T,
+        )
 
 
 def _converted(
@@ -93,8 +108,12 @@ def _converted(
         # A combination of ln V² that was kept is, to first order, this combination of V².
         orthonormal, _ = np.linalg.qr((snapshot.projection / scale).T)
         projection = orthonormal.T
-    change = (projection * scale) @ snapshot.projection.T
-    covariance = change @ snapshot.covariance_rad2 @ change.T
+    from_log = projection * scale
+    change = from_log @ snapshot.projection.T
+    # If the split is wrong by e, the exponential adds e²/2. This is its mean square (Isserlis).
+    variances = np.diag(parts.uncertainty)
+    of_curvature = parts.uncertainty**2 / 2 + np.outer(variances, variances) / 4
+    covariance = change @ snapshot.covariance_rad2 @ change.T + from_log @ of_curvature @ from_log.T
     converted = replace(
         snapshot,
         values_rad=values,
