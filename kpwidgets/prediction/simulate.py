@@ -8,18 +8,19 @@ from numpy.typing import ArrayLike
 from kpwidgets.base.errors import InputError, Seed, check_array, check_number, make_rng
 from kpwidgets.base.recipe import call_recipe, fixed_seed, made_by
 from kpwidgets.extraction.frames import Frames
-from kpwidgets.phases.point_sources import CompanionsLike, as_companions
 from kpwidgets.prediction.aberrations import AberrationsLike, as_aberrations
 from kpwidgets.prediction.observation import Observation
+from kpwidgets.prediction.scene_light import as_argument
 from kpwidgets.prediction.simulator import Pointing, Simulator
 from kpwidgets.prediction.spectrum import Spectrum
 from kpwidgets.pupils.pupil import PupilLike, as_pupil
+from kpwidgets.scenes.scene import ModelLike, as_scene
 
 
 def simulate(
     pupil: PupilLike,
     observation: Observation | None = None,
-    companions: CompanionsLike = None,
+    companions: ModelLike = None,
     *,
     aberrations: AberrationsLike = None,
     amplitude_errors: AberrationsLike = None,
@@ -27,6 +28,7 @@ def simulate(
     to_sky: ArrayLike = 0.0,
     offset_pixels: ArrayLike = (0.0, 0.0),
     start_s: float = 0.0,
+    mjd: float | None = None,
     steps_per_frame: int = 1,
     pupil_step_m: float | None = None,
     bad_pixel_fraction: float = 0.0,
@@ -45,8 +47,8 @@ def simulate(
         The filter, photons, frames and errors. `Observation.ideal()` has no error. Its drifting
         aberration is held at its value in the middle of the set. The zenith is towards +y. If
         neither it nor the pupil gives a filter, Keck's Kp is assumed, and a note says so.
-    companions : Companion, several, or a fit, optional
-        Any number of point sources, so a disc can be given as many. They share the spectrum.
+    companions : Scene, component, several components or a fit, optional
+        What lies on the sky. Its fluxes are relative to the star's `spectrum`, at each wavelength.
     aberrations : Sinusoid, Kolmogorov, function of (x_m, y_m, time_s), or several, optional
         Phase in radians at the filter's centre, added to the observation's own aberrations.
     amplitude_errors : Sinusoid, Kolmogorov, function of (x_m, y_m, time_s), or several, optional
@@ -60,6 +62,8 @@ def simulate(
         The star's position (x, y), from `Frames.centre`.
     start_s : float, default 0
         The time at which the first frame begins.
+    mjd : float, optional
+        The set's modified Julian date, which a scene that changes with time needs.
     steps_per_frame : int, default 1
         At how many times in each exposure a moving aberration is sampled. 0 holds it through the
         whole set, which is much quicker.
@@ -99,7 +103,8 @@ def simulate(
     ((3, 112, 112), True)
     """
     pupil = as_pupil(pupil)
-    companions = as_companions(companions)
+    scene = as_scene(companions)
+    date_mjd = np.nan if mjd is None else check_number("mjd", mjd)
     seed = fixed_seed(seed)
     simulator_options: dict[str, Any] = {
         "aberrations": as_aberrations("aberrations", aberrations) or None,
@@ -111,14 +116,17 @@ def simulate(
         "cosmic_rays": cosmic_rays,
     }
     simulator_rng, set_rng = make_rng(seed).spawn(2)
-    simulator = Simulator(pupil, observation, companions, simulator_rng, **simulator_options)
+    simulator = Simulator(
+        pupil, observation, [scene], np.array([date_mjd]), simulator_rng, **simulator_options
+    )
 
     offset = check_array("offset_pixels", offset_pixels, (2,))
     limit = simulator.n_pixels / 2
     if np.abs(offset).max() > limit:
         raise InputError(f"offset_pixels puts the star off the frame. Keep it within ±{limit:g}.")
     pointing = Pointing(
-        companions=companions,
+        scene=scene,
+        mjd=date_mjd,
         spectrum=spectrum,
         red_share=simulator.observation.spectral_difference,
         start_s=check_number("start_s", start_s),
@@ -133,12 +141,13 @@ def simulate(
         simulate,
         pupil,
         observation=observation,
-        companions=companions or None,
+        companions=as_argument(scene),
         **simulator_options,
         spectrum=spectrum,
         to_sky=to_sky,
         offset_pixels=offset,
         start_s=start_s,
+        mjd=mjd,
         seed=seed,
     )
     return made_by(frames, how)

@@ -13,13 +13,16 @@ from kpwidgets.base.jobs import progress_bar
 from kpwidgets.base.recipe import call_recipe, fixed_seed, made_by, recipe
 from kpwidgets.base.sky import offsets_mas, to_sky_matrix
 from kpwidgets.base.units import SECONDS_PER_DAY
+from kpwidgets.calibration.diameters import Diameters, check_names, checked_diameters, diameter_of
 from kpwidgets.extraction.frames import Frames
-from kpwidgets.phases.point_sources import Companion, CompanionsLike, as_companions
 from kpwidgets.prediction.aberrations import AberrationsLike, as_aberrations
-from kpwidgets.prediction.observation import MAX_ZENITH_DEG, Observation
+from kpwidgets.prediction.observation import MAX_ZENITH_DEG, Observation, fill_defaults
+from kpwidgets.prediction.scene_light import as_argument
 from kpwidgets.prediction.simulator import Pointing, Simulator
 from kpwidgets.prediction.spectrum import Spectrum
 from kpwidgets.pupils.pupil import PupilLike, as_pupil
+from kpwidgets.scenes.scene import ModelLike, Scene, as_scene
+from kpwidgets.scenes.stars import Star
 
 MAX_SETS = 999
 MAX_PIXELS_IN_NIGHT = 100_000_000
@@ -47,7 +50,7 @@ class _Star:
     role: str
     ra_deg: float
     dec_deg: float
-    companions: tuple[Companion, ...]
+    scene: Scene
     spectrum: Spectrum
 
 
@@ -96,24 +99,26 @@ def _for_each_calibrator(name: str, values: Any, n_stars: int) -> list[Any]:
 def _list_stars(
     ra_deg: float,
     dec_deg: float,
-    companions: CompanionsLike,
+    companions: ModelLike,
     spectrum: Spectrum,
     calibrator_offsets_deg: ArrayLike,
-    calibrator_companions: Sequence[CompanionsLike] | None,
+    calibrator_companions: Sequence[ModelLike] | None,
     calibrator_spectra: Sequence[Spectrum] | None,
+    diameters: Diameters,
 ) -> list[_Star]:
     """Return the target and then each calibrator, from the arguments of `simulate_night`."""
     offsets_deg = check_array("calibrator_offsets_deg", calibrator_offsets_deg, (None, 2))
     n_stars = check_count("The number of calibrator_offsets_deg", len(offsets_deg), 1, MAX_SETS)
     others = _for_each_calibrator("calibrator_companions", calibrator_companions, n_stars)
-    stars = [_Star("Target", "target", ra_deg, dec_deg, as_companions(companions), spectrum)]
-    scenes = [as_companions(scene) for scene in others]
+    stars = [_Star("Target", "target", ra_deg, dec_deg, as_scene(companions), spectrum)]
     spectra = _for_each_calibrator("calibrator_spectra", calibrator_spectra, n_stars)
     for index, offset_deg in enumerate(offsets_deg):
         name = f"Calibrator {index + 1}"
         coordinates_deg = _offset_coordinates(ra_deg, dec_deg, offset_deg)
+        scene = as_scene(others[index]) + Star(diameter_of(name, diameters))
         own_spectrum = spectrum if spectra[index] is None else spectra[index]
-        stars.append(_Star(name, "calibrator", *coordinates_deg, scenes[index], own_spectrum))
+        stars.append(_Star(name, "calibrator", *coordinates_deg, scene, own_spectrum))
+    check_names(diameters, [star.name for star in stars[1:]])
     return stars
 
 
@@ -160,7 +165,7 @@ def _schedule(n_target_sets: int, n_calibrator_sets: int, n_stars: int) -> list[
 def simulate_night(
     pupil: PupilLike,
     observation: Observation | None = None,
-    companions: CompanionsLike = None,
+    companions: ModelLike = None,
     *,
     n_target_sets: int = 12,
     n_calibrator_sets: int = 13,
@@ -173,7 +178,8 @@ def simulate_night(
     mjd: float = 55524.5,
     pa_deg: ArrayLike | None = None,
     calibrator_offsets_deg: ArrayLike = ((2.0, 1.5), (-2.5, 2.0), (0.5, -1.0)),
-    calibrator_companions: Sequence[CompanionsLike] | None = None,
+    calibrator_companions: Sequence[ModelLike] | None = None,
+    calibrator_diameter_mas: Diameters = 0.0,
     spectrum: Spectrum = None,
     calibrator_spectra: Sequence[Spectrum] | None = None,
     pointing_error_pixels: float = 0.0,
@@ -199,8 +205,8 @@ def simulate_night(
         A pupil, the name of a preset or the path of a mask table.
     observation : Observation, optional
         As for `simulate`. Each set's zenith angle follows from the sky, so its own is not used.
-    companions : Companion, several, or a fit, optional
-        The target's companions.
+    companions : Scene, component, several components or a fit, optional
+        The target, as for `simulate`. A scene is held at its state in the middle of each set.
     n_target_sets, n_calibrator_sets : int, default 12 and 13
         How many image sets are taken of the target, and of all the calibrators together.
     duration_hours : float, optional
@@ -220,7 +226,9 @@ def simulate_night(
         Each calibrator star's position, east and north of the target. They are visited in turn.
         By default there are three, between 1° and 3.3° away.
     calibrator_companions : list, optional
-        The companions of each calibrator star. An entry of None is a single star.
+        The companions, or any scene, of each calibrator star. An entry of None is a single star.
+    calibrator_diameter_mas : float or dict, default 0
+        Their diameter as uniform discs, or one for each by its name, such as "Calibrator 1".
     spectrum : float or function, optional
         The target's spectrum, as for `simulate`.
     calibrator_spectra : list, optional
@@ -287,44 +295,48 @@ def simulate_night(
         calibrator_offsets_deg,
         calibrator_companions,
         calibrator_spectra,
+        checked_diameters(calibrator_diameter_mas),
     )
     angles_deg = None if pa_deg is None else check_array("pa_deg", pa_deg, (n_sets,))
+
+    # The middle of the night is when the target reaches the hour angle that was asked for.
+    conditions = fill_defaults(pupil, observation).observation
+    set_s = conditions.n_frames * conditions.exposure_s
+    slot_s = _slot_s(duration_hours, n_sets, set_s)
+    past_middle_deg = hour_angle_deg(mjd, longitude_deg, ra_deg + 15 * hour_angle_hours)
+    middle_mjd = mjd - past_middle_deg / _SIDEREAL_DEG_PER_DAY
+    start_mjd = middle_mjd - n_sets * slot_s / 2 / SECONDS_PER_DAY
+    middles_s = (np.arange(n_sets) + 0.5) * slot_s
+    dates_mjd = start_mjd + middles_s / SECONDS_PER_DAY
 
     # One telescope and one detector serve the whole night.
     for name in ("aberrations", "amplitude_errors"):
         arguments[name] = as_aberrations(name, arguments[name]) or None
     options = {name: arguments[name] for name in _SIMULATOR_OPTIONS}
     simulator_rng, pointing_rng, *set_rngs = make_rng(seed).spawn(2 + n_sets)
-    all_companions = [companion for star in stars for companion in star.companions]
-    simulator = Simulator(pupil, observation, all_companions, simulator_rng, **options)
+    scenes = [star.scene for star in stars]
+    simulator = Simulator(pupil, observation, scenes, dates_mjd, simulator_rng, **options)
     observation = simulator.observation
     _check_night_size(simulator, n_sets)
     check_number("pointing_error_pixels", pointing_error_pixels, 0, simulator.n_pixels / 8)
     offsets_pixels = pointing_error_pixels * pointing_rng.standard_normal((n_sets, 2))
 
-    # The middle of the night is when the target reaches the hour angle that was asked for.
-    set_s = observation.n_frames * observation.exposure_s
-    slot_s = _slot_s(duration_hours, n_sets, set_s)
-    past_middle_deg = hour_angle_deg(mjd, longitude_deg, ra_deg + 15 * hour_angle_hours)
-    middle_mjd = mjd - past_middle_deg / _SIDEREAL_DEG_PER_DAY
-    start_mjd = middle_mjd - n_sets * slot_s / 2 / SECONDS_PER_DAY
-
     # Plan every set first, so that an impossible night is refused before the long work.
     plans = []
     for index, number in enumerate(_schedule(n_target_sets, n_calibrator_sets, len(stars) - 1)):
         star = stars[number]
-        middle_s = (index + 0.5) * slot_s
-        set_mjd = start_mjd + middle_s / SECONDS_PER_DAY
+        set_mjd = float(dates_mjd[index])
         if observation.altitude_m is None:  # in space
             zenith_deg = parallactic_deg = 0.0
         else:
             zenith_deg, parallactic_deg = _locate(star, index, set_mjd, latitude_deg, longitude_deg)
         to_sky = to_sky_matrix(parallactic_deg if angles_deg is None else angles_deg[index])
         pointing = Pointing(
-            companions=star.companions,
+            scene=star.scene,
+            mjd=set_mjd,
             spectrum=star.spectrum,
             red_share=observation.spectral_difference if star.role == "target" else 0.0,
-            start_s=middle_s - set_s / 2,
+            start_s=float(middles_s[index]) - set_s / 2,
             offset_pixels=offsets_pixels[index],
             zenith_deg=zenith_deg,
             to_zenith=np.linalg.solve(to_sky, offsets_mas(1.0, parallactic_deg)),
@@ -334,16 +346,16 @@ def simulate_night(
             "role": star.role,
             "name": f"simulated_{index + 1:03d}_{star.role}",
             "star": star.name,
-            "mjd": set_mjd,
             "ra_deg": star.ra_deg,
             "dec_deg": star.dec_deg,
         }
         plans.append((pointing, labels))
 
     del arguments["pupil"], arguments["progress"]
-    arguments |= {"companions": stars[0].companions or None, "seed": seed}
+    arguments |= {"companions": as_argument(stars[0].scene), "seed": seed}
     if calibrator_companions is not None:
-        arguments["calibrator_companions"] = [star.companions for star in stars[1:]]
+        arguments["calibrator_companions"] = [as_argument(star.scene) or () for star in stars[1:]]
+        del arguments["calibrator_diameter_mas"]  # those scenes hold it
     night_recipe = call_recipe(simulate_night, pupil, **arguments)
 
     night = []

@@ -9,8 +9,8 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError, check_count, check_number, check_positive, warn
 from kpwidgets.base.jobs import keep_freed_memory, progress_bar
+from kpwidgets.base.sky import RAD_PER_MAS
 from kpwidgets.extraction.frames import Frames
-from kpwidgets.phases.point_sources import Companion
 from kpwidgets.prediction.aberrations import (
     Aberration,
     AberrationsLike,
@@ -35,9 +35,11 @@ from kpwidgets.prediction.observation import (
     screen_scales_m,
 )
 from kpwidgets.prediction.refraction import refraction_mas
+from kpwidgets.prediction.scene_light import light_on_grid, scene_notes, widest_mas
 from kpwidgets.prediction.spectrum import Spectrum, sample_band
 from kpwidgets.pupils.fourier import cycles_per_pixel
 from kpwidgets.pupils.pupil import Pupil
+from kpwidgets.scenes.scene import Scene
 
 # Limits that refuse a set which would take too much memory or time.
 MAX_PIXELS_IN_SET = 50_000_000
@@ -58,7 +60,8 @@ _WAVES_KEPT = 8_000_000  # the most numbers that renderers store from one set to
 class Pointing:
     """A star, and where and when one set of it is taken."""
 
-    companions: tuple[Companion, ...]
+    scene: Scene
+    mjd: float  # at which the scene is seen, or NaN
     spectrum: Spectrum
     red_share: float  # of the light, moved to the red edge of the filter
     start_s: float
@@ -84,15 +87,16 @@ def _draw_screens(
 class Simulator:
     """All that the sets of a night share: the sampled pupil, the aberrations and the detector.
 
-    The arguments are those of `simulate`. `companions` are those of every star to be observed,
-    since the widest of them decides how finely the pupil is sampled.
+    The arguments are those of `simulate`. `scenes` are those of every star to be observed, and
+    `mjd` holds every date, since the widest of them decides how finely the pupil is sampled.
     """
 
     def __init__(
         self,
         pupil: Pupil,
         observation: Observation | None,
-        companions: Sequence[Companion],
+        scenes: Sequence[Scene],
+        mjd: np.ndarray,
         rng: np.random.Generator,
         *,
         aberrations: AberrationsLike,
@@ -126,8 +130,10 @@ class Simulator:
         self._amplitude_errors = as_aberrations("amplitude_errors", amplitude_errors)
 
         # Sample the pupil finely enough for the field and for every screen.
-        widest_mas = max((companion.sep_mas for companion in companions), default=0.0)
-        self._reach_pixels = self.n_pixels / 2 + widest_mas / self.scale_mas
+        band_um = self.band.wavelength_um + self.band.bandwidth_um * np.array([-0.5, 0, 0.5])
+        half_frame_mas = self.n_pixels / 2 * self.scale_mas
+        reach_mas = max(widest_mas(scene, band_um, mjd, half_frame_mas) for scene in scenes)
+        self._reach_pixels = self.n_pixels / 2 + reach_mas / self.scale_mas
         bluest_um = self.band.wavelength_um - self.band.bandwidth_um / 2
         # The cycles across one pixel of the bluest fringe of a baseline of 1 m.
         self._cycles_per_m = float(cycles_per_pixel(1, bluest_um, self.scale_mas))
@@ -157,8 +163,10 @@ class Simulator:
         if pupil.holes_touching.any():
             notes.append(HOLES_OVERLAP)
         notes += default_filter_notes(pupil, observation)
-        warn(*notes)
-        self.notes = tuple(notes)
+        for scene in scenes:
+            notes += scene_notes(scene, band_um, mjd, is_mask=bool(pupil.n_holes))
+        self.notes = tuple(dict.fromkeys(notes))
+        warn(*self.notes)
 
     def _check_size(self) -> None:
         """Refuse a set with too many pixels, pistons or photons."""
@@ -246,8 +254,10 @@ class Simulator:
         self, pointing: Pointing, to_sky: np.ndarray, wavelengths_um: np.ndarray, shares: np.ndarray
     ) -> list[np.ndarray]:
         """Return the scene's visibility at each wavelength, times that wavelength's brightness."""
-        offsets_mas = np.array([(0, 0), *(source.offset_mas for source in pointing.companions)])
-        fluxes = np.array([1, *(source.flux_ratio for source in pointing.companions)])
+        scene = pointing.scene
+        points = scene.companions if scene._is_points else ()
+        offsets_mas = np.array([(0, 0), *(source.offset_mas for source in points)])
+        fluxes = np.array([1, *(source.flux_ratio for source in points)])
         sources_pixels = offsets_mas @ np.linalg.inv(to_sky).T / self.scale_mas
         sources_pixels = sources_pixels + pointing.offset_pixels
         lifts_pixels = self._refraction_pixels(wavelengths_um, pointing.zenith_deg)
@@ -257,8 +267,19 @@ class Simulator:
             # The image's area goes as λ², so its brightness goes as 1/λ².
             brightness = shares[index] * (self.band.wavelength_um / wavelengths_um[index]) ** 2
             refracted_pixels = sources_pixels + lifts_pixels[index] * pointing.to_zenith
-            visibilities.append(brightness * renderer.visibility(refracted_pixels, fluxes))
+            visibility = renderer.visibility(refracted_pixels, fluxes)
+            if not scene._is_points:  # the one point then moves the whole scene to its place
+                visibility *= self._light(pointing, to_sky, wavelengths_um[index])
+            visibilities.append(brightness * visibility)
         return visibilities
+
+    def _light(self, pointing: Pointing, to_sky: np.ndarray, wavelength_um: float) -> np.ndarray:
+        """Return any scene's correlated flux at one wavelength, with the star at the origin."""
+        to_uv_per_mas = np.linalg.inv(to_sky) * RAD_PER_MAS * 1e6 / wavelength_um
+        is_mask = bool(self.pupil.n_holes)
+        return light_on_grid(
+            pointing.scene, self.patches, to_uv_per_mas, wavelength_um, pointing.mjd, is_mask
+        )
 
     def _piston_weights(
         self, n_frames: int, scales: np.ndarray, rng: np.random.Generator
@@ -318,15 +339,14 @@ class Simulator:
     def observe(
         self, pointing: Pointing, rng: np.random.Generator, progress: bool, **labels: Any
     ) -> Frames:
-        """Return one set. `labels` are the fields of `Frames` that describe it, but the airmass."""
+        """Return one set. `labels` are the other fields of `Frames` that describe it."""
         if self.observation.altitude_m is None:  # in space
             airmass = math.nan
         else:
             airmass = 1 / math.cos(math.radians(pointing.zenith_deg))
+        labels |= {"airmass": airmass, "mjd": pointing.mjd}
         # Building the set first checks the labels before the long work.
-        blank = Frames(
-            np.zeros((1, 1)), self.pupil, self.band, self.scale_mas, airmass=airmass, **labels
-        )
+        blank = Frames(np.zeros((1, 1)), self.pupil, self.band, self.scale_mas, **labels)
         piston_rng, detector_rng = rng.spawn(2)
         images = self._images(pointing, blank.to_sky, piston_rng, progress)
         detector = self.detector
