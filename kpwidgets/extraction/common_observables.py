@@ -7,13 +7,14 @@ spectral channel. The channels are then joined into one vector.
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.sky import wrap_rad
 from kpwidgets.core.kernel import independent_projection
+from kpwidgets.extraction.amplitudes.imported import common_amplitudes
 from kpwidgets.extraction.image_set import MATCHED_TO, ImageSet, unwrap_about_mean
 from kpwidgets.extraction.imported_phases import (
     ImportedPhases,
@@ -125,7 +126,20 @@ def as_sets(all_phases: Sequence[ImportedPhases]) -> list[ImageSet]:
             **phases.about,
         )
         sets.append(image_set)
-    return sets
+    return _with_amplitudes(sets, all_phases)
+
+
+def _with_amplitudes(sets: list[ImageSet], all_phases: Sequence[ImportedPhases]) -> list[ImageSet]:
+    """Give the sets the squared visibilities that were read with their phases, if any were."""
+    imported = [phases.amplitudes for phases in all_phases if phases.amplitudes]
+    if not imported:
+        return sets
+    baselines_m = [phases.uv_m for phases in all_phases]
+    amplitudes, notes = common_amplitudes(imported, baselines_m, [each.name for each in sets])
+    return [
+        replace(each, amplitudes=own, notes=(*each.notes, *notes))
+        for each, own in zip(sets, amplitudes, strict=True)
+    ]
 
 
 def _conversions(wanted: np.ndarray, phases: ImportedPhases) -> list[_Conversion]:

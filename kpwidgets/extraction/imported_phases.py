@@ -13,6 +13,7 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.sky import wrap_rad
+from kpwidgets.extraction.amplitudes.imported import ImportedAmplitudes
 from kpwidgets.extraction.image_set import SAME_QUANTITY, unwrap_about_mean
 from kpwidgets.extraction.match_geometry import Match, match_stations, match_triangles, match_uv
 from kpwidgets.extraction.outliers import FEWEST_FRAMES, OUTLYING_PHASES, has_outlying_phases
@@ -63,6 +64,8 @@ class ImportedPhases:
         Warnings about the set.
     about : dict, optional
         Further fields of the `ImageSet`, such as its star and its role.
+    amplitudes : ImportedAmplitudes, optional
+        The same frames' squared visibilities.
     """
 
     name: str
@@ -76,6 +79,7 @@ class ImportedPhases:
     stations: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     about: dict[str, Any] = field(default_factory=dict)
+    amplitudes: ImportedAmplitudes | None = None
 
     @property
     def wraps(self) -> bool:
@@ -121,6 +125,7 @@ def keep_good_frames(phases: ImportedPhases) -> ImportedPhases:
         phases,
         values_rad=np.where(usable, phases.values_rad[kept], np.nan),
         about=phases.about | {"rejected": rejected},
+        amplitudes=phases.amplitudes.with_frames(kept) if phases.amplitudes else None,
     )
 
 

@@ -17,6 +17,7 @@ from kpwidgets.base.units import SECONDS_PER_DAY
 from kpwidgets.extraction.imported_phases import MAX_OBSERVABLES, ImportedPhases
 from kpwidgets.instruments.facts import Facts
 from kpwidgets.io.fits.open import HDU, named, open_fits
+from kpwidgets.io.imported_amplitudes import StarAmplitudes, no_amplitudes
 from kpwidgets.io.kpfits import read as kpfits
 from kpwidgets.io.kpfits.layouts import file_facts
 from kpwidgets.io.kpfits.runs import kernel_runs
@@ -110,7 +111,9 @@ def read_runs(
         facts = file_facts(hdus)
         role = role or facts.role or "target"
         if oifits.is_oifits(hdus):
-            found = _oifits_runs(hdus, role, selection)
+            found = _oifits_runs(hdus, role, selection, bool(options["amplitudes"]))
+        elif options["amplitudes"]:
+            raise no_amplitudes("we take only the phases of a kernel-phase file")
         else:
             found = _kpfits_runs(hdus, role, selection, options)
         if not found:
@@ -177,7 +180,9 @@ def _kpfits_runs(
     return found
 
 
-def _oifits_runs(hdus: list[HDU], role: str, selection: Selection) -> list[_StarRun]:
+def _oifits_runs(
+    hdus: list[HDU], role: str, selection: Selection, with_amplitudes: bool
+) -> list[_StarRun]:
     """Return the runs of every star in an OIFITS file."""
     stars = oifits.target_names(hdus)
     roles = _roles(stars, role, selection.target)
@@ -189,8 +194,9 @@ def _oifits_runs(hdus: list[HDU], role: str, selection: Selection) -> list[_Star
     for wanted in stars or [""]:  # with no star, the reader says what is missing
         tables, star = oifits.closure_tables(hdus, replace(selection, target=wanted), stated)
         about = _coordinates(hdus, star) | {"simulated": is_simulated(hdus, star), "star": star}
+        amplitudes = StarAmplitudes(hdus, star, selection, are_frames) if with_amplitudes else None
         for table in tables:
-            for run in _closure_runs(table, are_frames, correlation):
+            for run in _closure_runs(table, are_frames, correlation, amplitudes):
                 found.append(_StarRun(run.noting(*notes), about | {"role": roles[name_key(star)]}))
     return found
 
@@ -217,7 +223,10 @@ def _exposures(table: ClosureTable, notes: list[str]) -> list[TriangleGroup]:
 
 
 def _closure_runs(
-    table: ClosureTable, are_frames: bool, correlation: "csr_array | None"
+    table: ClosureTable,
+    are_frames: bool,
+    correlation: "csr_array | None",
+    amplitudes: StarAmplitudes | None,
 ) -> Iterator[ImportedPhases]:
     """Yield a run for each exposure in a table.
 
@@ -254,7 +263,7 @@ def _closure_runs(
                 correlation, table.index.T[cells], errors_rad[cells], closure_matrix
             )
         sides_m = np.stack([table.uv1_m[rows], table.uv2_m[rows]], axis=1)
-        yield ImportedPhases(
+        run = ImportedPhases(
             name="",
             values_rad=phases_rad[:, None, rows] if are_frames else phases_rad[cells][None],
             stated_rad2=covariance_rad2,
@@ -267,6 +276,10 @@ def _closure_runs(
             notes=(*table_notes, *notes),
             about={"mjd": _row_mjd(table, rows[0])},
         )
+        if amplitudes is not None:
+            own, own_notes = amplitudes.of_exposure(table, rows, group.uv_m)
+            run = replace(run, amplitudes=own).noting(*own_notes)
+        yield run
 
 
 def _row_mjd(table: ClosureTable, row: int) -> float:

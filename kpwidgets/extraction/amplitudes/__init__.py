@@ -2,4 +2,5 @@
 
 Start with `measure.py`, which divides the power of each fringe by the square of the flux. Noise
 adds to both, and `noise_power.py` finds by how much. `squared_visibilities.py` holds the result.
+`imported.py` makes the same of what another program extracted.
 """
