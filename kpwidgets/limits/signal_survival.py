@@ -1,6 +1,6 @@
 """A calibration's throughput: how much of a companion's signal it leaves, by injection."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -123,7 +123,7 @@ def signal_survival(
     roles: Roles | None = None,
     executor: Executor | None = None,
     progress: bool = True,
-    **options: Any,
+    **options: float | str | Mapping[str, float] | None,
 ) -> Survival:
     """Measure a calibration's throughput: add companions to the target, and see what is left.
 

@@ -10,7 +10,7 @@ from kpwidgets.base.recipe import call_recipe, fixed_seed, made_by
 from kpwidgets.extraction.frames import Frames
 from kpwidgets.prediction.aberrations import AberrationsLike, as_aberrations
 from kpwidgets.prediction.observation import Observation
-from kpwidgets.prediction.scene_light import as_argument
+from kpwidgets.prediction.rendering.scene_light import as_argument
 from kpwidgets.prediction.simulator import Pointing, Simulator
 from kpwidgets.prediction.spectrum import Spectrum
 from kpwidgets.pupils.pupil import PupilLike, as_pupil

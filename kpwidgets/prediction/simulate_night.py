@@ -17,7 +17,7 @@ from kpwidgets.calibration.diameters import Diameters, check_names, checked_diam
 from kpwidgets.extraction.frames import Frames
 from kpwidgets.prediction.aberrations import AberrationsLike, as_aberrations
 from kpwidgets.prediction.observation import MAX_ZENITH_DEG, Observation, fill_defaults
-from kpwidgets.prediction.scene_light import as_argument
+from kpwidgets.prediction.rendering.scene_light import as_argument
 from kpwidgets.prediction.simulator import Pointing, Simulator
 from kpwidgets.prediction.spectrum import Spectrum
 from kpwidgets.pupils.pupil import PupilLike, as_pupil

@@ -21,12 +21,6 @@ from kpwidgets.prediction.aberrations import (
     total_phase_rad,
 )
 from kpwidgets.prediction.detector import Detector
-from kpwidgets.prediction.fourier_optics import (
-    Basis,
-    FringeRenderer,
-    piston_coherence,
-    sample_pupil,
-)
 from kpwidgets.prediction.observation import (
     HOLES_OVERLAP,
     Observation,
@@ -35,7 +29,13 @@ from kpwidgets.prediction.observation import (
     screen_scales_m,
 )
 from kpwidgets.prediction.refraction import refraction_mas
-from kpwidgets.prediction.scene_light import light_on_grid, scene_notes, widest_mas
+from kpwidgets.prediction.rendering.fourier_optics import (
+    Basis,
+    FringeRenderer,
+    piston_coherence,
+    sample_pupil,
+)
+from kpwidgets.prediction.rendering.scene_light import light_on_grid, scene_notes, widest_mas
 from kpwidgets.prediction.spectrum import Spectrum, sample_band
 from kpwidgets.pupils.fourier import cycles_per_pixel
 from kpwidgets.pupils.pupil import Pupil

@@ -12,10 +12,10 @@ from kpwidgets.core import phase_errors as theory
 from kpwidgets.core.contrast import companion_phase, contrast_error
 from kpwidgets.core.kernel import independent_kernel, phase_matrix
 from kpwidgets.prediction.error_terms import Conditions, baseline_variance_rad2, covariances_rad2
-from kpwidgets.prediction.fourier_optics import piston_coherence, sample_pupil
 from kpwidgets.prediction.fringe_response import MaskResponse, hole_phase
 from kpwidgets.prediction.mask_merit import QuickLimit
 from kpwidgets.prediction.refraction import refraction_mas, refractivity
+from kpwidgets.prediction.rendering.fourier_optics import piston_coherence, sample_pupil
 
 HOLE_M = 1.1
 KECK = kp.Pupil.named("keck-9")

@@ -10,8 +10,8 @@ import kpwidgets as kp
 from kpwidgets.base.sky import RAD_PER_MAS
 from kpwidgets.plots.common import new_figure
 from kpwidgets.plots.frames import plot_frames
-from kpwidgets.prediction.fourier_optics import sample_pupil
 from kpwidgets.prediction.refraction import refraction_mas
+from kpwidgets.prediction.rendering.fourier_optics import sample_pupil
 from kpwidgets.prediction.spectrum import sample_band
 
 KECK_9 = kp.Pupil.named("keck-9")

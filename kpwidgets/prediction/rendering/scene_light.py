@@ -5,7 +5,7 @@ Point sources have a faster path in `fourier_optics.py`.
 
 import numpy as np
 
-from kpwidgets.prediction.fourier_optics import Patches
+from kpwidgets.prediction.rendering.fourier_optics import Patches
 from kpwidgets.scenes.component import Component, Values
 from kpwidgets.scenes.custom import Varying
 from kpwidgets.scenes.extended import ResolvedFlux
