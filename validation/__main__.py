@@ -4,7 +4,15 @@ import sys
 import warnings
 from importlib import import_module
 
-PARTS = ["real_frames", "amplitude_bias", "shared_errors", "statistics", "nights", "lkca15"]
+PARTS = [
+    "real_frames",
+    "real_amplitudes",
+    "amplitude_bias",
+    "shared_errors",
+    "statistics",
+    "nights",
+    "lkca15",
+]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

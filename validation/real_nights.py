@@ -25,18 +25,18 @@ def _files(name):
 
 
 @cache
-def niriss_sets():
+def niriss_sets(amplitudes=False):
     """AB Dor's nine sets, and then its calibrators' 34."""
     paths = _files("abdor-frames")
-    return kp.extract(paths[:9], calibrators=paths[9:], progress=False)
+    return kp.extract(paths[:9], calibrators=paths[9:], amplitudes=amplitudes, progress=False)
 
 
 @cache
-def niriss_single_images():
+def niriss_single_images(amplitudes=False):
     """The calibrators' sets, each made from the first image of its cube alone."""
     cubes = [kp.read_frames(path) for path in _files("abdor-frames")[9:]]
     first, *others = (replace(cube, images=cube.images[:1], bad=None) for cube in cubes)
-    return kp.extract(first, calibrators=others, progress=False)
+    return kp.extract(first, calibrators=others, amplitudes=amplitudes, progress=False)
 
 
 @cache
@@ -47,8 +47,8 @@ def pharo_frames(name):
 
 
 @cache
-def pharo_set(name):
-    return kp.extract(pharo_frames(name), progress=False)[0]
+def pharo_set(name, amplitudes=False):
+    return kp.extract(pharo_frames(name), amplitudes=amplitudes, progress=False)[0]
 
 
 def calibrated(targets, calibrators, method="poise"):
@@ -113,15 +113,16 @@ def _outcome(fit, true):
     return [is_found, *np.abs(pulls(found, true))]
 
 
-def niriss_planted(seed):
+def niriss_planted(seed, amplitudes=False):
     """Plant Δmag 6.5 in HD 37093, and calibrate it with HD 36805 by each method."""
     rng = np.random.default_rng(seed)
     true = kp.Companion(rng.uniform(100, 390), rng.uniform(0, 360), 6.5)
     cubes = [planted(kp.read_frames(path), true) for path in _files("abdor-frames")[9:16]]
-    targets = kp.extract(cubes, progress=False)
+    targets = kp.extract(cubes, amplitudes=amplitudes, progress=False)
+    calibrators = niriss_sets(amplitudes)[16:]
     return [
         _outcome(
-            kp.fit_companions(calibrated(targets, niriss_sets()[16:], m), max_sep_mas=MAX_SEP_MAS),
+            kp.fit_companions(calibrated(targets, calibrators, m), max_sep_mas=MAX_SEP_MAS),
             true,
         )
         for m in METHODS
@@ -132,15 +133,11 @@ def pharo_fit(target, calibrator, max_sep_mas=None):
     return kp.fit_companions(calibrated([target], [calibrator]), max_sep_mas=max_sep_mas)
 
 
-def _part(image_set, frames, name):
-    return replace(image_set, values_rad=image_set.values_rad[frames], name=name)
-
-
-def pharo_halves(seed):
+def pharo_halves(seed, amplitudes=False):
     """Return the false alarm of a random half of a calibrator's cube against the other half."""
-    whole = pharo_set(("ca1", "ca2")[seed % 2])
+    whole = pharo_set(("ca1", "ca2")[seed % 2], amplitudes)
     halves = np.array_split(np.random.default_rng(seed).permutation(whole.n_frames), 2)
-    first, second = (_part(whole, half, f"half {n}") for n, half in enumerate(halves))
+    first, second = (whole.with_frames(half, f"half {n}") for n, half in enumerate(halves))
     return pharo_fit(first, second, MAX_SEP_MAS).false_alarm
 
 
@@ -157,10 +154,10 @@ def pharo_single_image_null(seed):
     return pharo_fit(*sets, MAX_SEP_MAS).false_alarm
 
 
-def pharo_planted(seed):
+def pharo_planted(seed, amplitudes=False):
     """Plant 1/28 in one calibrator's frames, and calibrate it with the other."""
     rng = np.random.default_rng(seed)
     true = kp.Companion(rng.uniform(100, 250), rng.uniform(0, 360), 2.5 * np.log10(28))
     host, other = (("ca1", "ca2"), ("ca2", "ca1"))[seed % 2]
-    (target,) = kp.extract(planted(pharo_frames(host), true), progress=False)
-    return _outcome(pharo_fit(target, pharo_set(other), MAX_SEP_MAS), true)
+    (target,) = kp.extract(planted(pharo_frames(host), true), amplitudes=amplitudes, progress=False)
+    return _outcome(pharo_fit(target, pharo_set(other, amplitudes), MAX_SEP_MAS), true)
