@@ -88,17 +88,22 @@ class StarAmplitudes:
         notes : list of str
             Warnings about the file's correlations.
         """
+        by_days_apart = {}
         for table in self._tables:
             if not np.array_equal(table.wavelength_um, phases.wavelength_um, equal_nan=True):
                 continue
             candidates = _rows_at_that_time(table, phases, rows)
             matched = match_baselines(uv_m, table.uv_m[candidates])
-            if np.any(matched >= 0):
-                return self._imported(table, candidates[matched[matched >= 0]])
-        raise no_amplitudes(
-            "no row of OI_VIS2 has the channels, the time and the baselines of one of its "
-            "exposures in OI_T3"
-        )
+            chosen = candidates[matched[matched >= 0]]
+            if len(chosen):
+                days_apart = np.abs(table.when_days[chosen] - phases.when_days[rows[0]]).mean()
+                by_days_apart[days_apart] = table, chosen
+        if not by_days_apart:
+            raise no_amplitudes(
+                "no row of OI_VIS2 has the channels, the time and the baselines of one of its "
+                "exposures in OI_T3"
+            )
+        return self._imported(*by_days_apart[min(by_days_apart)])
 
     def _imported(
         self, table: AmplitudeTable, rows: np.ndarray

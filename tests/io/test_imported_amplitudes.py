@@ -76,6 +76,33 @@ def test_useless_amplitudes_are_refused_only_when_asked_for(tmp_path, calibrator
         kp.extract(target, calibrators=calibrators, amplitudes=True)
 
 
+def test_an_exposure_takes_the_table_that_is_nearest_in_time(tmp_path):
+    later = write(tmp_path / "later.fits", [TRUTH], 1, seed=1, MJD=np.full(21, 59000.01))
+    (alone,) = kp.extract(write(tmp_path / "star.fits", [], 0, seed=0), amplitudes=True)
+    with fits.open(tmp_path / "star.fits") as hdus, fits.open(later) as others:
+        fits.HDUList([*hdus[:-1], others[-1], hdus[-1]]).writeto(tmp_path / "both.fits")
+    (both,) = kp.extract(tmp_path / "both.fits", amplitudes=True)
+    assert np.array_equal(both.amplitudes.values, alone.amplitudes.values)
+
+
+def test_integrations_become_frames_and_go_with_their_phases(tmp_path):
+    rng = np.random.default_rng(0)
+    phases_rad = rng.normal(0, 0.01, (35, 8))
+    phases_rad[:, 2] += 1  # an outlier
+    path = write_oifits(tmp_path / "a.fits", "a", HOLES_M, triangles(7), phases_rad, 0.0, 4.8)
+    values = TRANSFER[:, :1] + rng.normal(0, 0.01, (21, 8))
+    u_m, v_m = (HOLES_M[SECOND] - HOLES_M[FIRST]).T
+    rows = {"TARGET_ID": np.ones(21, dtype=int), "MJD": np.full(21, 59000.0)}
+    columns = {"VIS2DATA": values, "VIS2ERR": 0 * values, "UCOORD": u_m, "VCOORD": v_m}
+    amplitudes = table("OI_VIS2", {"INSNAME": "CAMERA"}, **rows, **columns)
+    fits.append(path, amplitudes.data, amplitudes.header)
+
+    (found,) = kp.extract(path, amplitudes=True)
+    assert found.amplitudes.values.shape == (7, 21)
+    expected = np.delete(values, 2, axis=1).mean(axis=1)
+    assert np.sort(found.amplitudes.mean) == pytest.approx(np.sort(expected))
+
+
 def test_files_of_phases_alone_are_refused(tmp_path):
     closure = write_oifits(tmp_path / "a.fits", "a", HOLES_M, triangles(7), np.ones(35), 0.1, 4.8)
     with pytest.raises(kp.InputError, match="no OI_VIS2 table"):

@@ -9,8 +9,8 @@ from kpwidgets.base.errors import InputError
 from kpwidgets.extraction.amplitudes.squared_visibilities import SquaredVisibilities
 
 # A squared visibility belongs to a side of a triangle if their baselines agree within this share of
-# the longest. An interferometer averages the two over slightly different times.
-_SAME_BASELINE = 0.03
+# the longest. Some files give the two at times or sky angles that differ a little.
+_SAME_BASELINE = 0.08
 _NO_MATCH = 1e9  # a cost far above that of any pair that may match
 
 
