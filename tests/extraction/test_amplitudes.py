@@ -45,7 +45,7 @@ def test_a_binary_over_a_star_has_the_binarys_squared_visibility(pupil, window_p
 
 @pytest.mark.parametrize("name", list(amplitude_bias.CASES))
 def test_faint_frames_have_no_bias_and_the_stated_noise(name):
-    photons = amplitude_bias.CASES[name].faintest * (3 if name == "aliased fringes" else 1)
+    photons = amplitude_bias.CASES[name].faintest
     offset, error, noise_ratio = amplitude_bias.bias(name, photons, n_frames=150)
     assert abs(offset) < 3 * error < 0.1
     assert noise_ratio == pytest.approx(1, abs=0.15)
@@ -78,7 +78,7 @@ def test_the_noise_power_is_what_noise_puts_in_the_fringes(name, monkeypatch):
     extracted(frames, window_pixels=amplitude_bias.CASES[name].window_pixels)
     # Half of the noise lies along a fringe, and the noise of the centroid does not reach that half.
     in_fringes = 2 * np.abs(seen["F"][:, 1:]).var(axis=0, ddof=1)
-    assert np.mean(in_fringes / seen["N"][0][:, 1:].mean(axis=0)) == pytest.approx(1, abs=0.12)
+    assert np.mean(in_fringes / seen["N"][0][:, 1:].mean(axis=0)) == pytest.approx(1, abs=0.06)
 
 
 def test_a_cosmic_ray_in_the_sky_leaves_the_amplitudes_alone():

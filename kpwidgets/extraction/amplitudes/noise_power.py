@@ -82,25 +82,29 @@ def noise_powers(batch: Cleaned, weights: PixelWeights) -> tuple[np.ndarray, np.
     """
     window = weights.cutout.centred_window()
     windowed = batch.images * window
-    # The cleaning gives the variance's shape across the frame. Its scale is measured here.
-    shape = batch.variance_or_guess() * window**2 + _TINY
-    powers = np.tile(weights.noise_power(shape), (len(windowed), 1))
     if batch.variance is not None:
-        measured = _energy(windowed, batch.zero)
-        expected = np.full(len(windowed), batch.zero.share * shape.sum())
-        local = batch.zero.spread(shape) / np.sum(batch.zero.response**2)
-        for solved in dict.fromkeys(batch.solved.values()):
-            frames = [frame for frame, own in batch.solved.items() if own is solved]
-            added, removed = _effect_of_repair(solved, batch.zero, local, weights)
-            powers[frames] += added
-            expected[frames] = np.maximum(
-                expected[frames] - removed, _LEAST_SHARE_LEFT * expected[frames]
-            )
-        scales = measured / expected
-    elif len(windowed) > 1:
-        scales = _scales_from_differences(windowed, shape)
-    else:
-        return np.zeros_like(powers), shape
+        return _noise_in_zero_region(batch, windowed, batch.variance * window**2, weights)
+    if len(windowed) > 1:
+        return _noise_in_differences(windowed, weights)
+    return np.zeros((1, 1 + len(weights.cutout.frequencies))), batch.variance_or_guess() * window**2
+
+
+def _noise_in_zero_region(
+    batch: Cleaned, windowed: np.ndarray, shape: np.ndarray, weights: PixelWeights
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `noise_powers`, given the variance's shape across the frame. Z gives its scale."""
+    zero = batch.zero
+    shape = shape + _TINY
+    powers = np.tile(weights.noise_power(shape), (len(windowed), 1))
+    unrepaired = zero.share * shape.sum()
+    expected = np.full(len(windowed), unrepaired)
+    local = zero.spread(shape) / np.sum(zero.response**2)
+    for solved in dict.fromkeys(batch.solved.values()):
+        frames = [frame for frame, own in batch.solved.items() if own is solved]
+        added, removed = _effect_of_repair(solved, zero, local, weights)
+        powers[frames] += added
+        expected[frames] = max(unrepaired - removed, _LEAST_SHARE_LEFT * unrepaired)
+    scales = _energy(windowed, zero) / expected
     return scales[:, None] * powers, np.median(scales) * shape
 
 
@@ -130,15 +134,21 @@ def _effect_of_repair(
     return added, float(removed)
 
 
-def _scales_from_differences(windowed: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    """Return each frame's noise over `shape`, where the star's light reaches every frequency.
+def _noise_in_differences(
+    windowed: np.ndarray, weights: PixelWeights
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `noise_powers` where the star's light reaches every frequency.
 
-    We subtract the mean frame, and look at the frequencies where that mean is weakest.
+    We subtract the mean frame. What is left gives the variance's shape, but may hold moving fringes
+    too. So its scale comes from the frequencies at which the mean frame is weakest.
     """
     n_frames = len(windowed)
     mean_image = windowed.mean(axis=0)
-    quiet = ZeroRegion.quietest(mean_image[None])
     brightness = np.tensordot(windowed, mean_image) / np.sum(mean_image**2)
     differences = windowed - brightness[:, None, None] * mean_image
-    expected = quiet.share * shape.sum() * (n_frames - 1) / n_frames
-    return _energy(differences, quiet) / expected
+    differences *= np.sqrt(n_frames / (n_frames - 1))  # the mean took a share of the noise
+
+    shape = np.mean(differences**2, axis=0) + _TINY
+    quiet = ZeroRegion.quietest(mean_image[None])
+    scales = _energy(differences, quiet) / (quiet.share * shape.sum())
+    return scales[:, None] * weights.noise_power(shape), np.median(scales) * shape
