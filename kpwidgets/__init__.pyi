@@ -25,8 +25,9 @@ from .fitting.sampling.mcmc import sample as sample
 from .fitting.sampling.posterior import Posterior as Posterior
 from .fitting.sampling.posterior import Priors as Priors
 from .fitting.scenes.model_fit import ModelFit as ModelFit
-from .fitting.scenes.model_fit import fit_model as fit_model
-from .fitting.scenes.ring import fit_ring as fit_ring
+from .fitting.scenes.fit import fit_scene as fit_scene
+from .fitting.scenes.one_component import fit_model as fit_model
+from .fitting.scenes.one_component import fit_ring as fit_ring
 from .imaging.maxent import maxent as maxent
 from .imaging.sky_image import SkyImage as SkyImage
 from .io.extract import extract as extract

@@ -1,6 +1,7 @@
 """`Scene`: a sum of components, each with a name."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,10 +11,12 @@ from kpwidgets.base.errors import InputError
 from kpwidgets.base.recipe import Recipe, recipe
 from kpwidgets.scenes.component import Component, Values
 from kpwidgets.scenes.custom import Varying, WholeScene
+from kpwidgets.scenes.extended import ResolvedFlux
 from kpwidgets.scenes.frequencies import Frequencies
 from kpwidgets.scenes.stars import Companion, Star
 
 STAR = "star"
+RESOLVED = "resolved"
 
 
 class Scene:
@@ -22,7 +25,8 @@ class Scene:
     Parameters
     ----------
     *components : Star, Companion, Gaussian, Ring, ResolvedFlux, Custom or Varying
-        Each is named after its class, as in ``ring``, ``companion`` and ``companion_2``.
+        Each is named after its class, as in ``ring``, ``companion`` and ``companion_2``. A
+        `ResolvedFlux` is named ``resolved``.
     **named : Star, Companion, Gaussian, Ring, ResolvedFlux, Custom or Varying
         Components with names of your choice. The star is always named ``star``, and is a point if
         none is given.
@@ -47,7 +51,8 @@ class Scene:
         for name, component in named.items():
             self._add(component, name)
         for component in components:
-            self._add(component, type(component).__name__.lower())
+            is_resolved = isinstance(component, ResolvedFlux)
+            self._add(component, RESOLVED if is_resolved else type(component).__name__.lower())
         self.components = {STAR: Star()} | self.components
 
     def _add(self, component: Component, name: str) -> None:
@@ -138,6 +143,20 @@ class Scene:
         changed = dict(self.components)
         for name, own_values in self._by_component(values).items():
             changed[name] = changed[name]._with(own_values)
+        return Scene(**changed)
+
+    def _with_errors(self, errors: Mapping[str, float]) -> "Scene":
+        """Return a copy whose companions carry these 1σ errors, by name, and 0 for any other."""
+        changed = dict(self.components)
+        for name, component in self.components.items():
+            if isinstance(component, Companion):
+                changed[name] = replace(
+                    component,
+                    sep_err_mas=errors.get(f"{name}.sep_mas", 0.0),
+                    pa_err_deg=errors.get(f"{name}.pa_deg", 0.0),
+                    dmag_err=errors.get(f"{name}.dmag", 0.0),
+                    diameter_err_mas=errors.get(f"{name}.diameter_mas", 0.0),
+                )
         return Scene(**changed)
 
     def _by_component(self, values: Values) -> dict[str, dict[str, Any]]:

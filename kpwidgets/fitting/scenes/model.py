@@ -1,10 +1,11 @@
 """`SceneModel`: a scene with some parameters free, as a function of a vector of numbers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from kpwidgets.fitting.descent import Descent, Limits, Variants
+from kpwidgets.fitting.errors.scaling import Residuals
 from kpwidgets.fitting.least_squares import LONGEST_STEP_DEG, LONGEST_STEP_DMAG
 from kpwidgets.phases.scene_phases import hosted, phases_of_light, scene_phases
 from kpwidgets.phases.whitening import Whitened
@@ -17,6 +18,7 @@ _DIFFERENCE_SHARE = 1e-7
 _LONGEST_STEP_SHARE = 0.25
 _LONGEST_STEP_RESOLUTIONS = 1 / 3
 _BATCH_ELEMENTS = 500_000  # spatial frequencies times parameters in a batch, to bound the memory
+_ON_BOUND_SHARE = 1e-4  # a parameter within this share of its range of a bound is on that bound
 _TINY = 1e-30  # keeps 1/V finite where the sources cancel
 
 
@@ -29,7 +31,7 @@ class SceneModel:
         It gives the fixed parameters their values.
     bounds : dict
         The (low, high) of each free parameter, by its name in ``scene.parameters``. One whose name
-        ends in ``_deg`` and whose bounds span 360 wraps round.
+        ends in ``_deg`` and whose bounds span 360 wraps round. For a major axis 180 is enough.
 
     Attributes
     ----------
@@ -41,6 +43,8 @@ class SceneModel:
         Their bounds.
     wraps : ndarray of bool, shape (n_free,)
         Which are angles that may run on past their bounds.
+    periods_deg : ndarray, shape (n_free,)
+        After how many degrees each repeats, if it is an angle.
     """
 
     def __init__(self, scene: Scene, bounds: Mapping[str, tuple[float, float]]) -> None:
@@ -48,18 +52,36 @@ class SceneModel:
         self.bounds = dict(bounds)
         self.names = tuple(bounds)
         self.low, self.high = np.reshape(list(bounds.values()), (-1, 2)).astype(float).T
-        is_angle = np.array([name.endswith("_deg") for name in self.names], dtype=bool)
-        self.wraps = is_angle & (self.high - self.low == 360)
+        self._is_angle = np.array([name.endswith("_deg") for name in self.names], dtype=bool)
+        is_axis = np.array([name.endswith(".major_axis_deg") for name in self.names], dtype=bool)
+        self.periods_deg = np.where(is_axis, 180.0, 360.0)
+        width = self.high - self.low
+        self.wraps = (self._is_angle & np.isclose(width, 360)) | (is_axis & (width >= 180))
 
     @property
     def point(self) -> np.ndarray:
         """The scene's own values of the free parameters, brought within their bounds."""
         parameters = self.scene.parameters
-        return self.within_bounds(np.array([parameters[name] for name in self.names], dtype=float))
+        values = np.array([parameters[name] for name in self.names], dtype=float)
+        # A scene may hold 355° where the bounds are −10° to 10°.
+        is_outside = self._is_angle & ((values < self.low) | (values > self.high))
+        turned = wrapped_about(values, (self.low + self.high) / 2, self.periods_deg)
+        return self.within_bounds(np.where(is_outside, turned, values))
+
+    @property
+    def names_on_a_bound(self) -> list[str]:
+        """The free parameters whose values in the scene lie on a bound."""
+        shares = (self.point - self.low) / (self.high - self.low)
+        is_on_bound = ~self.wraps & (np.minimum(shares, 1 - shares) < _ON_BOUND_SHARE)
+        return [self.names[index] for index in np.flatnonzero(is_on_bound)]
+
+    def with_free(self, names: Iterable[str]) -> "SceneModel":
+        """Return the model in which only these of the free parameters stay free, in this order."""
+        return SceneModel(self.scene, {name: self.bounds[name] for name in names})
 
     def within_bounds(self, points: np.ndarray) -> np.ndarray:
         """Wrap the angles of points (..., n_free) into their ranges, and clip all else."""
-        wrapped = self.low + (points - self.low) % 360
+        wrapped = self.low + (points - self.low) % self.periods_deg
         return np.where(self.wraps, wrapped, np.clip(points, self.low, self.high))
 
     def at(self, point: np.ndarray) -> "SceneModel":
@@ -144,12 +166,26 @@ class SceneModel:
                     longest[index] = step
         return longest
 
+    def residuals(self, white: Whitened) -> Residuals:
+        """Return what the scene leaves of the data, from which the errors are measured."""
+        phases_rad, slopes = self.phases_and_slopes(white, self.point[None])
+        whitened = white.project(slopes[:, 0]) if self.names else np.empty((white.n_data, 0))
+        return Residuals(white, white.residuals(phases_rad)[:, 0], whitened)
+
     def as_host(self, white: Whitened) -> Whitened:
         """Return the data less this scene, whose free parameters can still absorb what they may."""
         if not self.names:
             return hosted(white, self.scene)
         _, slopes = self.phases_and_slopes(white, self.point[None])
         return hosted(white, self.scene, slopes[:, 0])
+
+
+def wrapped_about(
+    angle_deg: np.ndarray | float, centre_deg: np.ndarray | float, period_deg: np.ndarray | float
+) -> np.ndarray:
+    """Add the multiple of its period that brings an angle nearest to `centre_deg`."""
+    half_deg = np.divide(period_deg, 2)
+    return centre_deg + (angle_deg - centre_deg + half_deg) % period_deg - half_deg
 
 
 def _add_with_differences(total: np.ndarray, versions: np.ndarray, indices: np.ndarray) -> None:
