@@ -19,11 +19,13 @@ from .fitting.companions import CompanionFit as CompanionFit
 from .fitting.companions import Evidence as Evidence
 from .fitting.companions import Rival as Rival
 from .fitting.companions import fit_companions as fit_companions
+from .fitting.comparison import ModelComparison as ModelComparison
+from .fitting.comparison import compare_models as compare_models
 from .fitting.detection_map import DetectionMap as DetectionMap
 from .fitting.sampling.mcmc import Sampler as Sampler
-from .fitting.sampling.mcmc import sample as sample
+from .fitting.sampling.sample import sample as sample
 from .fitting.sampling.posterior import Posterior as Posterior
-from .fitting.sampling.posterior import Priors as Priors
+from .fitting.sampling.priors import Priors as Priors
 from .fitting.scenes.model_fit import ModelFit as ModelFit
 from .fitting.scenes.fit import fit_scene as fit_scene
 from .fitting.scenes.one_component import fit_model as fit_model

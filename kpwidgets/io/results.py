@@ -31,7 +31,9 @@ _LATEX_ESCAPES = {
     "*": "{*}",  # at the start of a row, the \\ before it would swallow it
 }
 CHAIN_FORMAT = "kpwidgets chain"
-CHAIN_VERSION = 1
+# A chain of version 1 has three columns for each point source. One of version 2 may have any.
+POINT_SOURCE_CHAIN_VERSION = 1
+CHAIN_VERSION = 2
 IMAGE_FORMAT = "kpwidgets image"
 IMAGE_VERSION = 1
 
@@ -156,11 +158,12 @@ def write_table(result: Result, path: PathLike, *, overwrite: bool = False) -> N
 
 def write_chain(posterior: Posterior, path: Path) -> None:
     """Write the chain, the samples after burn-in, and the settings as JSON."""
+    is_points = posterior._free.are_point_sources
     with path.open("wb") as stream:  # given a name, NumPy would add an ending to it
         np.savez_compressed(
             stream,
             format=CHAIN_FORMAT,
-            version=CHAIN_VERSION,
+            version=POINT_SOURCE_CHAIN_VERSION if is_points else CHAIN_VERSION,
             names=posterior.names,
             chain=posterior.chain,
             n_burn=posterior.n_burn,

@@ -1,25 +1,25 @@
 """Errors from the scatter between epochs or image sets, whatever the stated errors say."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from kpwidgets.base.errors import InputError, check_count, make_rng, warn
 from kpwidgets.base.jobs import progress_bar
-from kpwidgets.base.result import Result, plain
+from kpwidgets.base.result import Result, plain, with_error
 from kpwidgets.calibration.calibrate import data_and_recalibration
 from kpwidgets.extraction.image_set import ImageSet
-from kpwidgets.fitting.companions import CompanionFit, describe, fit_companions
+from kpwidgets.fitting.companions import describe, fit_companions
 from kpwidgets.fitting.descent import Variants
-from kpwidgets.fitting.errors.scaling import Residuals, variances_of
-from kpwidgets.fitting.least_squares import refine_each
-from kpwidgets.fitting.search_range import choose_range
+from kpwidgets.fitting.errors.scaling import variances_of
+from kpwidgets.fitting.sampling.free_parameters import Fit, FreeParameters, free_parameters_of, is_undetected
 from kpwidgets.phases.closure_blocks import epoch_numbers
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
-from kpwidgets.phases.point_sources import Companion, as_parameters
+from kpwidgets.phases.point_sources import PARAMETERS, Companion, as_parameters
 from kpwidgets.phases.whitening import Whitened
+from kpwidgets.scenes.scene import Scene
 
 MAX_DRAWS = 100_000
 _MIN_DRAWS = 20
@@ -57,6 +57,32 @@ class Bootstrap(Result):
     draws: np.ndarray
     n_epochs: int
     notes: tuple[str, ...]
+    _of_fit: FreeParameters | None = None
+    _samples: np.ndarray | None = None
+
+    @property
+    def _free(self) -> FreeParameters:
+        return self._of_fit or FreeParameters.of_points(as_parameters(self.companions))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The fit's free parameters, named as in a `Posterior`."""
+        return self._free.names
+
+    @property
+    def samples(self) -> np.ndarray:
+        """Each of `names` in each draw, shape (n_draws, n_parameters). Angles run on smoothly."""
+        return self.draws.reshape(len(self.draws), -1) if self._samples is None else self._samples
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """Half the central 68% of the draws, for each of `names`."""
+        return dict(zip(self.names, _half_intervals(self.samples).tolist(), strict=True))
+
+    @property
+    def scene(self) -> Scene:
+        """The fit's scene, whose companions carry the resampled errors."""
+        return self._free.scene_at(self._free.model.point, _half_intervals(self.samples))
 
     def summary(self) -> str:
         """Describe the result in a line.
@@ -64,10 +90,14 @@ class Bootstrap(Result):
         Returns
         -------
         str
-            The companions with their resampled errors.
+            The companions, or else all the free parameters, with their resampled errors.
         """
+        values = "; ".join(map(describe, self.companions))
+        if not self._free.are_point_sources:
+            rows = zip(*self._parameter_columns().values(), strict=True)
+            values = ", ".join(f"{name} {with_error(value, error)}" for name, value, error in rows)
         return (
-            f"{self.label}: {'; '.join(map(describe, self.companions))}. Errors from "
+            f"{self.label}: {values}. Errors from "
             f"{len(self.draws)} resamplings of {self.n_epochs} epochs or sets."
         )
 
@@ -77,20 +107,31 @@ class Bootstrap(Result):
         Returns
         -------
         dict
-            The attributes, with the number of draws in place of the draws.
+            The attributes, with the number of draws in place of the draws, and a table of the
+            free parameters.
         """
         about = {name: getattr(self, name) for name in ("label", "simulated", "n_epochs", "notes")}
         companions = [asdict(companion) for companion in self.companions]
+        about["parameters"] = self._parameter_columns()
         return plain({"companions": companions, "n_draws": len(self.draws), **about})
 
+    def _parameter_columns(self) -> dict[str, Any]:
+        return {
+            "parameter": list(self.names),
+            "value": self._free.model.point,
+            "value_err": _half_intervals(self.samples),
+        }
+
     def _columns(self) -> dict[str, Any]:
+        if not self._free.are_point_sources:
+            return self._parameter_columns()
         names = ("sep_mas", "sep_err_mas", "pa_deg", "pa_err_deg", "dmag", "dmag_err")
         return {name: [getattr(each, name) for each in self.companions] for name in names}
 
 
 def bootstrap(
     data: KernelPhases | Sequence[ImageSet],
-    fit: CompanionFit | None = None,
+    fit: Fit | None = None,
     *,
     n_draws: int = 500,
     calibration: Mapping[str, Any] | None = None,
@@ -106,7 +147,7 @@ def bootstrap(
     ----------
     data : KernelPhases or sequence of ImageSet
         With three epochs or target sets at least. Image sets are calibrated first.
-    fit : CompanionFit, optional
+    fit : CompanionFit or ModelFit, optional
         By default a blind fit of one companion.
     n_draws : int, default 500
         How many times to resample.
@@ -120,7 +161,7 @@ def bootstrap(
     Returns
     -------
     Bootstrap
-        The fit's companions, with errors from the scatter of the draws.
+        The fit's parameters, with errors from the scatter of the draws.
 
     Examples
     --------
@@ -142,35 +183,43 @@ def bootstrap(
         )
     if fit is None:
         fit = fit_companions(data)
-    if not isinstance(fit, CompanionFit) or not fit.companions:
-        raise InputError("A bootstrap needs a fit with a companion. Run fit_companions first.")
+    free = free_parameters_of(fit, "A bootstrap")
 
     # Resampling sees only what differs between the epochs. What they share beyond that is measured
     # from the residuals, and is drawn anew from a Gaussian.
-    model = as_parameters(fit)
     white = fit._weighted(data)
-    variances = Residuals.of_sources(white, model).variances() / variances_of(white)
+    variances = free.model.residuals(white).variances() / variances_of(white)
     shared_errors = np.sqrt(np.maximum(variances - variances[-1], 0))
-    search_range = choose_range(data, fit.min_sep_mas, fit.max_sep_mas)
     batches = []
     for first in progress_bar(range(0, n_draws, _DRAWS_AT_ONCE), "Resampling", None, progress):
         count = min(_DRAWS_AT_ONCE, n_draws - first)
         weights = _resampled_weights(white, epoch_of_snapshot, count, rng)
         shifts = white.components.multiply(rng.standard_normal(weights.shape), shared_errors)
-        starts = np.tile(model, (count, 1, 1))
-        models, _ = refine_each(white, starts, search_range, Variants(shifts, weights))
-        batches.append(models)
-    draws = np.concatenate(batches)
+        starts = np.tile(free.model.point, (count, 1))
+        batches.append(free.model.descend(white, starts, Variants(shifts, weights))[0])
+    samples = np.concatenate(batches)
 
-    low, high = np.percentile(draws, _ONE_SIGMA_PERCENTILES, axis=0)
-    errors = ((high - low) / 2).tolist()
-    companions = tuple(
-        replace(companion, sep_err_mas=sep_mas, pa_err_deg=pa_deg, dmag_err=dmag)
-        for companion, (sep_mas, pa_deg, dmag) in zip(fit.companions, errors, strict=True)
-    )
+    companions = free.companions_in(free.scene_at(free.model.point, _half_intervals(samples)))
+    draws = _draws_of_companions(free, samples)
     notes = _notes(fit, n_epochs)
     warn(*notes)
-    return Bootstrap(data.label, data.simulated, companions, draws, n_epochs, notes)
+    return Bootstrap(data.label, data.simulated, companions, draws, n_epochs, notes, free, samples)
+
+
+def _half_intervals(samples: np.ndarray) -> np.ndarray:
+    """Return half the central 68% of each column."""
+    low, high = np.percentile(samples, _ONE_SIGMA_PERCENTILES, axis=0)
+    return (high - low) / 2
+
+
+def _draws_of_companions(free: FreeParameters, samples: np.ndarray) -> np.ndarray:
+    """Return `Bootstrap.draws`. A parameter that was not free has one value in all."""
+    values = free.model.scene.parameters | dict(zip(free.model.names, samples.T, strict=True))
+    draws = np.empty((len(samples), len(free.companions), len(PARAMETERS)))
+    for row, companion in enumerate(free.companions):
+        for column, parameter in enumerate(PARAMETERS):
+            draws[:, row, column] = values[f"{companion}.{parameter}"]
+    return draws
 
 
 def _resampled_weights(
@@ -186,7 +235,7 @@ def _resampled_weights(
     return np.sqrt(times_drawn[epoch_of_row])
 
 
-def _notes(fit: CompanionFit, n_epochs: int) -> tuple[str, ...]:
+def _notes(fit: Fit, n_epochs: int) -> tuple[str, ...]:
     """Return the warnings about resampled errors."""
     notes = []
     if n_epochs < _FEW_RESAMPLED:
@@ -195,6 +244,6 @@ def _notes(fit: CompanionFit, n_epochs: int) -> tuple[str, ...]:
             f"With only {n_epochs} epochs or sets the errors are themselves uncertain by "
             f"{relative_error:.0%}."
         )
-    if not fit.detected:
+    if is_undetected(fit):
         notes.append("The fit is no detection, so these errors mean little.")
     return tuple(notes)

@@ -15,6 +15,7 @@ from .image import plot_image as plot_image
 from .limits import plot_contrast_curve as plot_contrast_curve
 from .limits import plot_contrast_map as plot_contrast_map
 from .limits import plot_survey as plot_survey
+from .models import plot_model_comparison as plot_model_comparison
 from .models import plot_model_fit as plot_model_fit
 from .nulls import plot_null_tests as plot_null_tests
 from .pupils import plot_baselines as plot_baselines

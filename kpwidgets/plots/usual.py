@@ -11,6 +11,7 @@ from kpwidgets.calibration.check import CalibratorCheck
 from kpwidgets.extraction.frames import Frames
 from kpwidgets.extraction.image_set import ImageSet, ImageSets
 from kpwidgets.fitting.companions import CompanionFit
+from kpwidgets.fitting.comparison import ModelComparison
 from kpwidgets.fitting.sampling.posterior import Posterior
 from kpwidgets.fitting.scenes.model_fit import ModelFit
 from kpwidgets.imaging.sky_image import SkyImage
@@ -31,7 +32,7 @@ from kpwidgets.plots.fits import plot_corner, plot_data, plot_detection_map
 from kpwidgets.plots.frames import plot_frames
 from kpwidgets.plots.image import plot_image
 from kpwidgets.plots.limits import plot_contrast_curve, plot_survey
-from kpwidgets.plots.models import plot_model_fit
+from kpwidgets.plots.models import plot_model_comparison, plot_model_fit
 from kpwidgets.plots.nulls import plot_null_tests
 from kpwidgets.plots.pupils import plot_pupil
 from kpwidgets.prediction.budget import ErrorBudget
@@ -69,6 +70,7 @@ plot.register(Frames, plot_frames)
 plot.register(ImageSet, plot_image_set)
 plot.register(ImageSets, plot_sets)
 plot.register(KernelPhases, plot_data)
+plot.register(ModelComparison, plot_model_comparison)
 plot.register(ModelFit, plot_model_fit)
 plot.register(NullTests, plot_null_tests)
 plot.register(Posterior, plot_corner)

@@ -36,6 +36,7 @@ MAKERS = {
     "ImageSet": lambda: example("ImageSets")[0],
     "ImageSets": kp.datasets.simulated_sets,
     "KernelPhases": lambda: DATA,
+    "ModelComparison": lambda: kp.compare_models([example("CompanionFit"), example("ModelFit")]),
     "ModelFit": lambda: kp.fit_model(DATA, point_source, {"flux_ratio": (0, 0.1)}, **QUIET),
     "NullTests": lambda: kp.null_tests(example("ImageSets"), n_trials=2, max_sep_mas=100, **QUIET),
     "Posterior": lambda: kp.sample(DATA, n_steps=60, seed=0, **QUIET),

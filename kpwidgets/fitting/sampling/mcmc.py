@@ -1,4 +1,4 @@
-"""Sample the posterior of a companion fit with emcee."""
+"""Sample the posterior of any fit with emcee."""
 
 import math
 from collections.abc import Iterator
@@ -7,18 +7,15 @@ from itertools import combinations
 
 import numpy as np
 
-from kpwidgets.base.errors import InputError, check_count, make_rng, warn
-from kpwidgets.base.jobs import progress_bar
+from kpwidgets.base.errors import InputError, check_count, make_rng
 from kpwidgets.base.sky import offsets_mas
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
-from kpwidgets.fitting.sampling.posterior import (
-    CONVERGED_AUTOCORRELATIONS,
-    Posterior,
-    Priors,
-    prior_bounds,
-)
+from kpwidgets.fitting.descent import covariance_of
+from kpwidgets.fitting.sampling.free_parameters import Fit, FreeParameters, free_parameters_of, is_undetected
+from kpwidgets.fitting.sampling.posterior import CONVERGED_AUTOCORRELATIONS, Posterior
+from kpwidgets.fitting.sampling.priors import Priors, prior_bounds
+from kpwidgets.fitting.scenes.model_fit import ModelFit
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
-from kpwidgets.phases.point_sources import PARAMETERS, Background, as_parameters, model_phases
 from kpwidgets.phases.whitening import column_dot
 
 MAX_STEPS = 200_000  # in one run, to bound the memory of the chain
@@ -50,10 +47,10 @@ class Sampler:
     ----------
     data : KernelPhases
         Calibrated closure or kernel phases.
-    fit : CompanionFit, optional
+    fit : CompanionFit or ModelFit, optional
         Where the walkers start. By default it is a blind fit of one companion.
     priors : Priors, optional
-        The bounds of the parameters. By default they are ``Priors()``.
+        The bounds of the companions, by default ``Priors()``. All else keeps the fit's bounds.
     sample_error_scale : bool, default False
         Whether the factor on the errors is a parameter, instead of being fixed at the fit's.
     n_walkers : int, optional
@@ -67,14 +64,14 @@ class Sampler:
     names : tuple of str
         The parameters, in the order of the chain's last axis.
     priors : Priors
-        The priors, with the range of separations filled in.
+        The priors, with the range of separations that a `CompanionFit` searched filled in.
     goal_steps : int
         The number of steps at which the current run expects to end.
 
     Raises
     ------
     InputError
-        If the fit has no companion, or lies far outside the priors.
+        If the fit has no free parameter, or lies far outside the priors.
 
     Examples
     --------
@@ -92,7 +89,7 @@ class Sampler:
     def __init__(
         self,
         data: KernelPhases,
-        fit: CompanionFit | None = None,
+        fit: Fit | None = None,
         *,
         priors: Priors | None = None,
         sample_error_scale: bool = False,
@@ -105,24 +102,28 @@ class Sampler:
         self._sample_error_scale = sample_error_scale
         if fit is None:
             fit = fit_companions(data)
-        if not isinstance(fit, CompanionFit) or not fit.companions:
-            raise InputError("Sampling needs a fit with a companion. Run fit_companions first.")
+        self._free = free_parameters_of(fit, "Sampling")
         self._fit = fit
         self._white = fit._weighted(data)
         priors = priors or Priors()
-        self.priors = replace(priors, sep_mas=priors.sep_mas or (fit.min_sep_mas, fit.max_sep_mas))
+        if isinstance(fit, CompanionFit):
+            priors = replace(priors, sep_mas=priors.sep_mas or (fit.min_sep_mas, fit.max_sep_mas))
+        self.priors = priors
 
-        model = as_parameters(fit)
-        self._n_sources = len(model)
-        self._fitted_offsets_mas = offsets_mas(model[:, 0], model[:, 1])
-        self.names = _parameter_names(self._n_sources)
-        self._low, self._high = prior_bounds(self.priors, model)
+        bounds = prior_bounds(self._free, priors, keeps_fits_bounds=isinstance(fit, ModelFit))
+        self._model = self._free.with_bounds(bounds)
+        self._position_columns = _position_columns(self._free)
+        self._fitted_offsets_mas = self._offsets_mas(self._free.model.point)
+        self.names = self._free.names
+        self._low = self._model.low
+        self._high = self._model.high
         if sample_error_scale:
             self.names += ("error_scale",)
             self._low = np.append(self._low, priors.error_scale[0])
             self._high = np.append(self._high, priors.error_scale[1])
 
         self._start_ensemble(self._choose_n_walkers(n_walkers), make_rng(seed))
+        self._n_accepted = 0
         self._steps: list[np.ndarray] = []
         self.goal_steps = 0
 
@@ -144,6 +145,7 @@ class Sampler:
         centre = self._inside_priors(centre, errors=np.sqrt(np.diag(covariance)))
         factor = mcmc_moves.covariance_factor(covariance, self._high - self._low)
         points = mcmc_moves.starting_walkers(self.log_probability, centre, factor, n_walkers, rng)
+        self._first_points = points.copy()
         self._state = emcee.State(points, random_state=np.random.MT19937(rng.integers(2**63)).state)
 
         evolve = mcmc_moves.BatchedEvolution(self.log_probability, n_walkers, len(self.names))
@@ -155,14 +157,18 @@ class Sampler:
 
     def _fitted_gaussian(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the fit's parameters and covariance, with the error scale if that is sampled."""
-        centre = as_parameters(self._fit).ravel()
+        centre = self._free.model.point
+        covariance = self._free.covariance
+        if not self._free.are_point_sources:
+            covariance = _narrowed_by_priors(covariance, self._model.high - self._model.low)
         if not self._sample_error_scale:
-            return centre, self._fit.covariance
-        chi2 = Background(self._white, as_parameters(self._fit)).chi2
+            return centre, covariance
+        residuals = self._white.residuals(self._free.model.phases(self._white, centre[None]))[:, 0]
+        chi2 = residuals @ residuals
         scale = np.clip(
             np.sqrt(chi2 / max(self._white.n_data - centre.size, 1)), *self.priors.error_scale
         )
-        covariance = np.pad(self._fit.covariance, (0, 1)) * (scale / self._fit.error_scale) ** 2
+        covariance = np.pad(covariance, (0, 1)) * (scale / self._fit.error_scale) ** 2
         covariance[-1, -1] = scale**2 / (2 * self._white.n_data)  # the variance of an rms
         return np.append(centre, scale), covariance
 
@@ -192,26 +198,31 @@ class Sampler:
             The natural log. It is −inf outside the priors, and where two sources have swapped.
         """
         allowed = ((points >= self._low) & (points <= self._high)).all(axis=1)
-        models = points[:, : 3 * self._n_sources].reshape(len(points), -1, 3)
-        if self._n_sources > 1:
-            allowed &= self._keeps_labels(models)
+        if len(self._position_columns) > 1:
+            allowed &= self._keeps_labels(points)
         if not allowed.all():
             result = np.full(len(points), -np.inf)
             if allowed.any():
                 result[allowed] = self.log_probability(points[allowed])
             return result
-        residuals = self._white.residuals(model_phases(self._white, models))
+        phases_rad = self._model.phases(self._white, points[:, : len(self._model.names)])
+        residuals = self._white.residuals(phases_rad)
         scale = points[:, -1] if self._sample_error_scale else self._fit.error_scale
         # One power of the scale is its prior; the others normalise the likelihood.
         normalisation = (self._white.n_data + 1) * np.log(scale)
         return column_dot(residuals, residuals) * (-0.5 / scale**2) - normalisation
 
-    def _keeps_labels(self, models: np.ndarray) -> np.ndarray:
-        """Return which models have no two sources that would be nearer the fit's if swapped."""
-        offsets = offsets_mas(models[..., 0], models[..., 1])
+    def _offsets_mas(self, points: np.ndarray) -> np.ndarray:
+        """Return where points (..., n_parameters) put the companions that move, (..., n, 2)."""
+        sep_columns, pa_columns = self._position_columns.T
+        return offsets_mas(points[..., sep_columns], points[..., pa_columns])
+
+    def _keeps_labels(self, points: np.ndarray) -> np.ndarray:
+        """Return which points have no two sources that would be nearer the fit's if swapped."""
+        offsets = self._offsets_mas(points)
         fitted = self._fitted_offsets_mas
-        in_order = np.ones(len(models), dtype=bool)
-        for i, j in combinations(range(self._n_sources), 2):
+        in_order = np.ones(len(points), dtype=bool)
+        for i, j in combinations(range(len(fitted)), 2):
             in_order &= (offsets[:, i] - offsets[:, j]) @ (fitted[i] - fitted[j]) >= 0
         return in_order
 
@@ -279,6 +290,8 @@ class Sampler:
         for state in self._ensemble.sample(
             self._state, iterations=max(n_steps, 0), store=False, skip_initial_state_check=True
         ):
+            before = self._steps[-1] if self._steps else self._first_points
+            self._n_accepted += int(np.any(state.coords != before, axis=1).sum())
             self._state = state
             self._steps.append(state.coords.copy())
             yield self.n_steps
@@ -299,15 +312,14 @@ class Sampler:
         if not self._steps:
             raise InputError("The chain has no steps yet. Loop over sampler.run(n_steps) first.")
         caveats = []
-        if not self._fit.detected:
+        if is_undetected(self._fit):
             caveats.append("The fit is no detection, so this posterior mostly reflects the priors.")
-        elif self._fit.rivals:
+        elif isinstance(self._fit, CompanionFit) and self._fit.rivals:
             caveats.append(
                 "The chain explores one solution, and not the fit's aliases or other local minima."
             )
         chain = self.chain
-        sep_mas = chain[..., 0]
-        n_accepted = (np.diff(sep_mas, axis=0) != 0).sum()
+        ranges = zip(self._low.tolist(), self._high.tolist(), strict=True)
         return Posterior(
             label=self._data.label,
             simulated=self._data.simulated,
@@ -315,81 +327,27 @@ class Sampler:
             chain=chain,
             priors=self.priors,
             error_scale=None if self._sample_error_scale else self._fit.error_scale,
-            acceptance=float(n_accepted / sep_mas.size),
+            acceptance=self._n_accepted / chain[..., 0].size,
             seed=self._seed,
             caveats=tuple(caveats),
+            bounds=dict(zip(self.names, ranges, strict=True)),
+            _of_fit=self._free,
         )
 
 
-def _parameter_names(n_sources: int) -> tuple[str, ...]:
-    """Return the names of the sources' parameters, numbered if there are several sources."""
-    if n_sources == 1:
-        return PARAMETERS
-    return tuple(f"{name}_{number}" for number in range(1, n_sources + 1) for name in PARAMETERS)
+def _position_columns(free: FreeParameters) -> np.ndarray:
+    """Return the columns of `sep_mas` and `pa_deg`, (n, 2), of each companion with both free."""
+    names = free.model.names
+    pairs = [(f"{companion}.sep_mas", f"{companion}.pa_deg") for companion in free.companions]
+    columns = [list(map(names.index, pair)) for pair in pairs if set(pair) <= set(names)]
+    return np.reshape(columns, (-1, 2)).astype(int)
 
 
-def sample(
-    data: KernelPhases,
-    fit: CompanionFit | None = None,
-    *,
-    n_steps: int | None = None,
-    priors: Priors | None = None,
-    sample_error_scale: bool = False,
-    n_walkers: int | None = None,
-    seed: int | None = None,
-    progress: bool = True,
-) -> Posterior:
-    """Sample the posterior of a fit's companions by Markov chain Monte Carlo.
+def _narrowed_by_priors(covariance: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Return a fit's covariance, with each uniform prior added as a Gaussian of its variance.
 
-    An interrupt returns the chain so far. `Sampler` is the form that can also be continued.
-
-    Parameters
-    ----------
-    data : KernelPhases
-        Calibrated closure or kernel phases.
-    fit : CompanionFit, optional
-        Where the walkers start. By default it is a blind fit of one companion.
-    n_steps : int, optional
-        The length of the chain. By default it runs until it has converged, or has 20,000 steps.
-    priors : Priors, optional
-        The bounds of the parameters. By default they are ``Priors()``.
-    sample_error_scale : bool, default False
-        Whether the factor on the errors is a parameter, instead of being fixed at the fit's.
-    n_walkers : int, optional
-        The size of the ensemble. By default it is from 32 to 192, and smaller for more data.
-    seed : int, optional
-        Give one for a chain that can be repeated.
-    progress : bool, default True
-        Whether to show a progress bar when the run takes more than a second.
-
-    Returns
-    -------
-    Posterior
-        The chain, with the medians and errors. A warning says if it has not converged.
-
-    Examples
-    --------
-    >>> import kpwidgets as kp
-    >>> data = kp.datasets.simulated_binary(sep_mas=120, pa_deg=65, dmag=3)  # simulated
-    >>> (found,) = kp.sample(data, seed=0, progress=False).companions
-    >>> round(found.sep_mas), round(found.pa_deg), round(found.dmag, 1)
-    (120, 65, 3.0)
+    A scene often has a parameter that the data leave free. Its huge error would otherwise carry
+    over to all that are correlated with it.
     """
-    sampler = Sampler(
-        data,
-        fit,
-        priors=priors,
-        sample_error_scale=sample_error_scale,
-        n_walkers=n_walkers,
-        seed=seed,
-    )
-    try:
-        for _ in progress_bar(sampler.run(n_steps), "Sampling", n_steps, progress):
-            pass
-    except KeyboardInterrupt:
-        if sampler.n_steps < 2:
-            raise
-        warn(f"Sampling was interrupted after {sampler.n_steps} steps.")
-    posterior = sampler.posterior()
-    warn(*posterior.notes)
-    return posterior
+    prior_precision = np.diag(12 / widths**2)  # a uniform distribution's variance is width²/12
+    return covariance_of(covariance_of(covariance) + prior_precision)  # each call inverts

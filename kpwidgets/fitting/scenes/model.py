@@ -168,9 +168,11 @@ class SceneModel:
 
     def residuals(self, white: Whitened) -> Residuals:
         """Return what the scene leaves of the data, from which the errors are measured."""
-        phases_rad, slopes = self.phases_and_slopes(white, self.point[None])
-        whitened = white.project(slopes[:, 0]) if self.names else np.empty((white.n_data, 0))
-        return Residuals(white, white.residuals(phases_rad)[:, 0], whitened)
+        values = white.residuals(scene_phases(white, self.scene))[:, 0]
+        if not self.names:
+            return Residuals(white, values, np.empty((white.n_data, 0)))
+        _, slopes = self.phases_and_slopes(white, self.point[None])
+        return Residuals(white, values, white.project(slopes[:, 0]))
 
     def as_host(self, white: Whitened) -> Whitened:
         """Return the data less this scene, whose free parameters can still absorb what they may."""
