@@ -23,11 +23,11 @@ from .fitting.comparison import ModelComparison as ModelComparison
 from .fitting.comparison import compare_models as compare_models
 from .fitting.detection_map import DetectionMap as DetectionMap
 from .fitting.sampling.mcmc import Sampler as Sampler
-from .fitting.sampling.sample import sample as sample
 from .fitting.sampling.posterior import Posterior as Posterior
 from .fitting.sampling.priors import Priors as Priors
-from .fitting.scenes.model_fit import ModelFit as ModelFit
+from .fitting.sampling.sample import sample as sample
 from .fitting.scenes.fit import fit_scene as fit_scene
+from .fitting.scenes.model_fit import ModelFit as ModelFit
 from .fitting.scenes.one_component import fit_model as fit_model
 from .fitting.scenes.one_component import fit_ring as fit_ring
 from .imaging.maxent import maxent as maxent

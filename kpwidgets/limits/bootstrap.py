@@ -14,7 +14,12 @@ from kpwidgets.extraction.image_set import ImageSet
 from kpwidgets.fitting.companions import describe, fit_companions
 from kpwidgets.fitting.descent import Variants
 from kpwidgets.fitting.errors.scaling import variances_of
-from kpwidgets.fitting.sampling.free_parameters import Fit, FreeParameters, free_parameters_of, is_undetected
+from kpwidgets.fitting.sampling.free_parameters import (
+    Fit,
+    FreeParameters,
+    free_parameters_of,
+    is_undetected,
+)
 from kpwidgets.phases.closure_blocks import epoch_numbers
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import PARAMETERS, Companion, as_parameters

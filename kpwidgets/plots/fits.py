@@ -67,9 +67,9 @@ def _panels(data: KernelPhases, ax: Axes | None, size_in: tuple[float, float]) -
     place = ax.get_subplotspec()
     if place is None:  # it was placed by hand, so the second goes beside it
         return [ax, ax.inset_axes((1.3, 0, 1, 1))]
-    left, right = place.subgridspec(1, 2)
-    ax.set_subplotspec(left)
-    return [ax, ax.figure.add_subplot(right)]
+    halves = place.subgridspec(1, 2)
+    ax.set_subplotspec(halves[0])
+    return [ax, ax.figure.add_subplot(halves[1])]
 
 
 def plot_data(data: KernelPhases, ax: Axes | None = None) -> Axes:

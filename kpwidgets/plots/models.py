@@ -25,7 +25,9 @@ def plot_model_fit(fit: ModelFit, ax: Axes | None = None) -> Axes:
     """
     ax = plot_model(fit.data, fit, ax)
     separator = "\n" if fit.data.fits_amplitudes else ", "  # the second panel takes room
-    ax.set_title(literal(f"{fit.data.label}: {fit.name}{separator}reduced χ² {fit.chi2_reduced:.2f}"))
+    ax.set_title(
+        literal(f"{fit.data.label}: {fit.name}{separator}reduced χ² {fit.chi2_reduced:.2f}")
+    )
     return ax
 
 

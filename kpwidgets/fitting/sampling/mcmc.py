@@ -11,7 +11,12 @@ from kpwidgets.base.errors import InputError, check_count, make_rng
 from kpwidgets.base.sky import offsets_mas
 from kpwidgets.fitting.companions import CompanionFit, fit_companions
 from kpwidgets.fitting.descent import covariance_of
-from kpwidgets.fitting.sampling.free_parameters import Fit, FreeParameters, free_parameters_of, is_undetected
+from kpwidgets.fitting.sampling.free_parameters import (
+    Fit,
+    FreeParameters,
+    free_parameters_of,
+    is_undetected,
+)
 from kpwidgets.fitting.sampling.posterior import CONVERGED_AUTOCORRELATIONS, Posterior
 from kpwidgets.fitting.sampling.priors import Priors, prior_bounds
 from kpwidgets.fitting.scenes.model_fit import ModelFit

@@ -23,7 +23,6 @@ _WALKERS_FOR_AUTOCORRELATION = 32  # more walkers add time, not precision
 _ONE_SIGMA_PERCENTILES = (15.865, 50, 84.135)  # a Gaussian's −1σ, median and +1σ
 
 
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Result):
     """The result of `sample`: a Markov chain, and the estimates that follow from it.
@@ -93,7 +92,7 @@ class Posterior(Result):
         """The chain after burn-in, shape (n, n_parameters). Each angle is centred on its mean."""
         samples = self.chain[self.n_burn :].reshape(-1, len(self.names)).copy()
         model = self._free.model
-        for column in np.flatnonzero(model.wraps):
+        for column in np.flatnonzero(model.wraps).tolist():
             angles_deg = samples[:, column]
             period_deg = model.periods_deg[column]
             mean_deg = self._in_range(column, _circular_mean_deg(angles_deg, period_deg))
@@ -121,7 +120,7 @@ class Posterior(Result):
         """Three rows: each parameter's median, and its 1σ errors below and above that."""
         low, median, high = np.percentile(self.samples, _ONE_SIGMA_PERCENTILES, axis=0)
         estimates = np.array([median, median - low, high - median])
-        for column in np.flatnonzero(self._free.model.wraps):
+        for column in np.flatnonzero(self._free.model.wraps).tolist():
             estimates[0, column] = self._in_range(column, median[column])
         return estimates
 

@@ -59,7 +59,7 @@ def descend(white: Whitened, model: SceneModel, starts: np.ndarray) -> tuple[Sce
 
 
 def _names_by_component(model: SceneModel) -> list[list[str]]:
-    """Return the free parameters of each component. Resolved flux has one minimum, so needs none."""
+    """Return the free parameters of each component. Resolved flux needs no search."""
     groups: dict[str, list[str]] = {}
     for name in model.names:
         component = name.partition(".")[0]

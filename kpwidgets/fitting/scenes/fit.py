@@ -18,6 +18,9 @@ from kpwidgets.scenes.scene import RESOLVED, STAR, ModelLike, Scene, as_scene
 
 MOST_STARTS = 10_000
 _MOST_REWEIGHTINGS = 3  # a rule of thumb; the weights have nearly always settled by then
+# A size of 0 has no first-order effect, and its endless error would spread to the other parameters.
+# So the covariance lets none stray by more than this many times its range.
+_LARGEST_ERROR_RANGES = 100
 
 
 def fit_scene(
@@ -38,7 +41,7 @@ def fit_scene(
     data : KernelPhases
         Calibrated closure or kernel phases, with or without squared visibilities.
     scene : Scene, component, sequence of components or fit
-        The model. Its values are one of the starts, and stay as they are unless `bounds` names them.
+        The model. Its values are one of the starts. Those that `bounds` does not name are fixed.
     bounds : dict
         The (low, high) of each parameter to be fitted, by its name in ``scene.parameters``, or one
         number to fix it there. An angle whose bounds span 360° wraps round, as does a
@@ -132,7 +135,9 @@ def _best_model_and_errors(
 def _result(data: KernelPhases, model: SceneModel, scaled: ScaledErrors) -> ModelFit:
     """Return the result for a model at its best fit."""
     fitted = model.residuals(scaled.white)
-    covariance = covariance_of(fitted.slopes.T @ fitted.slopes) * scaled.error_scale**2
+    curvature = fitted.slopes.T @ fitted.slopes / scaled.error_scale**2
+    curvature += np.diag((_LARGEST_ERROR_RANGES * (model.high - model.low)) ** -2.0)
+    covariance = covariance_of(curvature)
     errors = errors_within_bounds(model, covariance)
     parameters = model.scene.parameters
     return ModelFit(
