@@ -7,6 +7,9 @@ A faint source of flux ratio c adds c·s to the whitened phases. With r the resi
 Below, r·s is called the overlap and s·s the power. A bright source is not linear in its flux, so
 it is tried with the exact model on a ladder of flux ratios.
 
+In a wide field that would take too long. The map then starts as the quick one of `dirty_map.py`,
+and is made exact near the star and at its highest points.
+
 To map half of the sky only, the private functions hold their results as "trials": an array of
 shape (2, n_signs, n_points). Its first axis is Δχ² and the flux ratio. Its second is the sign: +1
 for the source at each point, and −1 for the source mirrored through the star.
@@ -19,12 +22,13 @@ from itertools import pairwise
 import numpy as np
 
 from kpwidgets.base.sky import dmag_of, flux_ratio_of, sep_and_pa
+from kpwidgets.fitting import dirty_map
 from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.phases.point_sources import FAINTEST_DMAG, Background, Companion, fringes
 from kpwidgets.phases.whitening import column_dot
 
 # Grid points per λ/B. A rule of thumb: several points then fall on each faint source's peak.
-_PER_RESOLUTION = 7
+PER_RESOLUTION = 7
 # The phases are linear in the flux ratio up to the first rung, and nearly so between rungs.
 _FLUX_LADDER = (0.06, 0.2, 0.4, 0.65, 0.9)
 # A nearly equal pair has small phases while it is barely resolved. So inside this many λ/B, small
@@ -32,6 +36,13 @@ _FLUX_LADDER = (0.06, 0.2, 0.4, 0.65, 0.9)
 _BARELY_RESOLVED = 0.75
 # With fewer data, a nearly equal pair may have small phases by chance at any separation.
 _MANY_DATA = 50
+
+# Work is points times spatial frequencies. A map is exact everywhere up to the first amount. Beyond
+# that, the second goes to the points nearest the star and the third to the highest, or else the
+# work for the number of points that follows each.
+_WORK_FOR_ALL = 1.5e7
+_WORK_NEAR_STAR, _FEWEST_NEAR_STAR = 2e6, 170
+_WORK_AT_PEAKS, _FEWEST_AT_PEAKS = 8e5, 100
 
 _DELTA_CHI2, _FLUX_RATIO = 0, 1  # the first axis of the trials
 
@@ -102,14 +113,26 @@ def scan(background: Background, field: SearchRange, axis_mas: np.ndarray | None
         The map and its peaks.
     """
     if axis_mas is None:
-        axis_mas = field.axis_mas(_PER_RESOLUTION)
+        axis_mas = field.axis_mas(PER_RESOLUTION)
     inside, offsets = field.cover(axis_mas)
-    # With no other companion, a source on the far side of the star has the opposite phases.
-    signs = (1,) if len(background.known) else (1, -1)
+    signs = (1, -1) if background.is_odd else (1,)
     near_side = offsets[: len(offsets) // len(signs)]
 
-    faint, power = _try_faint_sources(background, near_side, signs)
-    best, brightest = _try_bright_sources(background, field, near_side, signs, faint, power)
+    white = background.white
+    if len(near_side) * white.n_uv <= _WORK_FOR_ALL or white.is_windowed:
+        overlap = np.empty(len(near_side))
+        power = np.empty(len(near_side))
+        exact = np.arange(len(near_side))
+    else:
+        overlap, power, exact = _quick_map(background, axis_mas, inside, near_side, signs)
+    overlap[exact], power[exact] = _overlap_and_power(background, near_side[exact])
+
+    faint = _faint_trials(overlap, power, signs, near_side.dtype)
+    best = faint.copy()
+    brightest = np.zeros_like(faint)
+    best[..., exact], brightest[..., exact] = _try_bright_sources(
+        background, field, near_side[exact], signs, faint[..., exact], power[exact]
+    )
     peaks, chi2_gains = _list_peaks(inside, offsets, best, faint, brightest)
 
     detection_map = DetectionMap(
@@ -121,10 +144,44 @@ def scan(background: Background, field: SearchRange, axis_mas: np.ndarray | None
     return Scan(detection_map, inside, offsets, strength, peaks, chi2_gains)
 
 
-def _try_faint_sources(
-    background: Background, offsets: np.ndarray, signs: tuple[int, ...]
+def _quick_map(
+    background: Background,
+    axis_mas: np.ndarray,
+    inside: np.ndarray,
+    offsets: np.ndarray,
+    signs: tuple[int, ...],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the overlap and about the power at each offset, and those that are to be exact."""
+    white = background.white
+    sep_mas = np.sqrt(column_dot(offsets.T, offsets.T))
+    overlap = dirty_map.overlap_map(background, axis_mas)[inside][: len(offsets)].astype(float)
+    power = dirty_map.typical_power(background, sep_mas) + 1e-30
+    height = overlap / np.sqrt(power)
+
+    n_near = max(int(_WORK_NEAR_STAR / white.n_uv), _FEWEST_NEAR_STAR * 2 // len(signs))
+    n_high = max(int(_WORK_AT_PEAKS / white.n_uv), _FEWEST_AT_PEAKS)
+    near = _highest(-sep_mas, n_near)
+    rankings = [np.abs(height) if len(signs) == 2 else height]
+    equal_pairs = dirty_map.equal_pair_map(white, axis_mas)
+    if equal_pairs is not None:
+        rankings.append(equal_pairs[inside][: len(offsets)])
+    chosen = [near]
+    for ranking in rankings:
+        ranking[near] = -np.inf
+        chosen.append(_highest(ranking, n_high))
+    return overlap, power, np.unique(np.concatenate(chosen))
+
+
+def _highest(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the indices of the highest values, in no order."""
+    count = min(count, len(values))
+    return np.argpartition(values, -count)[-count:]
+
+
+def _overlap_and_power(
+    background: Background, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the trials of the linear model, up to the first rung, and each point's power."""
+    """Return the overlap and the power of a faint source at each offset."""
     # The signals are core.contrast.companion_phase, with bandwidth smearing, the window and known
     # companions added, and 1/√power is core.contrast.contrast_error for whitened data.
     # tests/core/test_fitting_and_core.py holds them to both.
@@ -135,14 +192,19 @@ def _try_faint_sources(
         signals = background.signals(offsets[chunk])
         overlap[chunk] = residuals @ signals
         power[chunk] = column_dot(signals, signals)
-    power += 1e-30
+    return overlap, power + 1e-30
 
-    trials = np.zeros((2, len(signs), len(offsets)), offsets.dtype)
+
+def _faint_trials(
+    overlap: np.ndarray, power: np.ndarray, signs: tuple[int, ...], precision: np.dtype
+) -> np.ndarray:
+    """Return the trials of the linear model, up to the first rung."""
+    trials = np.zeros((2, len(signs), len(overlap)), precision)
     for side, sign in enumerate(signs):
         flux_ratio = np.clip(sign * overlap / power, 0, _FLUX_LADDER[0])
         trials[_DELTA_CHI2, side] = flux_ratio * (2 * sign * overlap - flux_ratio * power)
         trials[_FLUX_RATIO, side] = flux_ratio
-    return trials, power
+    return trials
 
 
 def _try_bright_sources(

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaln, ndtri_exp
 
 from kpwidgets.base.sky import flux_ratio_of, offsets_mas
-from kpwidgets.fitting.detection_map import Scan, highest_points, scan
+from kpwidgets.fitting.detection_map import PER_RESOLUTION, Scan, highest_points, scan
 from kpwidgets.fitting.errors.map_scatter import RingNoise, ring_noise
 from kpwidgets.fitting.errors.scaling import as_stated, whitened_slopes
 from kpwidgets.fitting.search_range import SearchRange
@@ -47,6 +47,9 @@ _LEAST_DISTINCT_SHARE = 0.01
 # Ever higher peaks are ever easier to tell from their aliases, so the correction fades. It holds in
 # full for half this many decades below the reference, and is gone after all of them.
 _FADE_DECADES = 8
+# Beyond this many grid points times spatial frequencies the simulation would take seconds. Every
+# peak then counts as distinct, which is nearly true of so much data, and errs on the safe side.
+_MOST_SIMULATED_WORK = 1.5e8
 
 # So many degrees of freedom make Student's t a Gaussian.
 _GAUSSIAN_N_FREE = 1e6
@@ -286,6 +289,11 @@ class FalseAlarm:
 
         We plant a peak in noise at each point of the spiral, and see if it is the map's highest.
         """
+        if (
+            len(self._field.axis_mas(PER_RESOLUTION)) ** 2 * self._background.white.n_uv
+            > _MOST_SIMULATED_WORK
+        ):
+            return 1.0
         log_ratio = _bisect(
             lambda x: self._log_peaks(x, self._n_simulated) - np.log(_REFERENCE_PEAKS)
         )

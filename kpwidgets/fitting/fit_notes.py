@@ -10,6 +10,35 @@ from kpwidgets.phases.point_sources import Companion
 # A rule of thumb: above this, scaling the errors up is unlikely to be the whole remedy.
 _POOR_CHI2_REDUCED = 3.0
 
+NO_PHASES = (
+    "Amplitudes alone cannot tell which side of the star a companion is on, so its position angle "
+    "may be 180° off."
+)
+
+
+def unchecked_notes(why_left_out: str) -> list[str]:
+    """Return a note if a file's amplitudes could not check a detection, for this reason."""
+    return [f"No amplitudes checked this fit: {why_left_out}."] if why_left_out else []
+
+
+def widened_note(default_mas: float, furthest_mas: float) -> str:
+    """Return the note for a companion that was found beyond the default range."""
+    return (
+        f"Nothing within {default_mas:.4g} mas fitted well, so the search went on to "
+        f"{furthest_mas:.4g} mas. Give that as the maximum separation of any contrast limits."
+    )
+
+
+def narrowed_notes(searched_mas: float, visible_mas: float) -> list[str]:
+    """Return a note if the default range ends before the field that the data can see."""
+    if searched_mas >= visible_mas:
+        return []
+    edge = f"to {visible_mas:.4g} mas" if visible_mas < float("inf") else "further"
+    return [
+        f"The range ends at {searched_mas:.4g} mas to save time, but the data can see {edge}. To "
+        "go further, give max_sep_mas or --max-sep."
+    ]
+
 
 def poor_fit_notes(chi2_reduced: float) -> list[str]:
     """Return a note if the model fits far worse than the errors allow."""

@@ -5,7 +5,7 @@ settles on a side lobe. So many models are kept at each step, all their sources 
 source may split in two, and each source of the best models is taken out and sought again.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -76,14 +76,25 @@ class SearchStep:
         The last search of the whole field, which has the map. Its weights may be earlier ones.
     minima : Minima
         The local minima with that source added, and their χ² with those weights.
-    log_false_alarm : float
-        The natural log of the probability that noise alone does as well.
+    known : ndarray, shape (n_sources − 1, 3)
+        The best model without it.
+    log_penalty : float
+        What is added to the log of the false alarm, if the source makes a nearly equal pair.
     """
 
     white: Whitened
     search: "JointSearch"
     minima: Minima
-    log_false_alarm: float
+    known: np.ndarray
+    log_penalty: float = 0.0
+
+    @cached_property
+    def log_false_alarm(self) -> float:
+        """The natural log of the probability that noise alone does as well."""
+        has_same_map = not len(self.known) and self.search.white is self.white
+        scanned = self.search.scanned if has_same_map else None
+        false_alarms = FalseAlarm(Background(self.white, self.known), self.search.field, scanned)
+        return min(false_alarms.of_model(self.minima.models[0]) + self.log_penalty, 0)
 
 
 def add_sources(
@@ -123,24 +134,23 @@ def add_sources(
         penalty = 0.0
         if count == 1:
             minima, penalty = _most_credible_first(weighted, minima)
-        scanned = search.scanned if count == 1 and search.white is weighted else None
-        false_alarms = FalseAlarm(Background(weighted, fewer.models[0]), field, scanned)
-        log_false_alarm = min(false_alarms.of_model(minima.models[0]) + penalty, 0)
-        yield SearchStep(weighted, search, minima, log_false_alarm)
+        yield SearchStep(weighted, search, minima, fewer.models[0], penalty)
         fewer = minima
 
 
 def _most_credible_first(white: Whitened, minima: Minima) -> tuple[Minima, float]:
     """Let another companion go before a nearly equal pair. Also return the first one's penalty."""
+    if white.has_amplitudes:  # they show such a pair plainly
+        return minima, 0.0
     penalties = log_equal_pair_penalty(white, minima.models[:, 0])
     chi2_reduced = minima.chi2[0] / max(white.n_data - len(PARAMETERS), 1)
     order = np.argsort(minima.chi2 + 2 * chi2_reduced * penalties, kind="stable")
     return Minima(minima.models[order], minima.chi2[order]), float(penalties[order[0]])
 
 
-def overall_log_false_alarm(steps: list[SearchStep]) -> float:
+def overall_log_false_alarm(of_each_step: Sequence[float]) -> float:
     """Return the natural log of the chance that a single star does as well as all the steps."""
-    logs = np.array([step.log_false_alarm for step in steps])
+    logs = np.array(of_each_step)
     if len(logs) < 2 or not logs.any():
         return float(logs.sum())
     # Any one step refutes a single star, at the price of having tried them all.
@@ -164,19 +174,19 @@ class JointSearch:
 
     Attributes
     ----------
-    white : Whitened
+    white, field
         As given.
     """
 
     def __init__(self, white: Whitened, field: SearchRange) -> None:
         self.white = white
-        self._field = field
+        self.field = field
         self._width = int(np.clip(_WIDTH_BUDGET // white.n_uv, *_WIDTH_RANGE))
 
     @cached_property
     def scanned(self) -> Scan:
         """The scan of the star alone, whose grid is reused."""
-        return scan(Background(self.white), self._field)
+        return scan(Background(self.white), self.field)
 
     def one_more(self, fewer: Minima, start: np.ndarray | None = None) -> Minima:
         """Return the distinct minima, best first, of models with one more source than `fewer`.
@@ -186,7 +196,7 @@ class JointSearch:
         if start is not None:
             return self.descend([start])
         if not fewer.models.shape[1]:
-            return search_one(self.white, self._field, self.scanned)
+            return search_one(self.white, self.field, self.scanned)
 
         n_data = self.white.n_data
         n_sources = fewer.models.shape[1] + 1
@@ -195,7 +205,7 @@ class JointSearch:
         is_poor = found.chi2[0] > _POOR_CHI2_REDUCED * n_data
         brightest_dmag = found.models[0, 0, 2]
         if is_poor and brightest_dmag < BRIGHT_DMAG:
-            starts = bright_starts(self.white, self._field, n_sources)
+            starts = bright_starts(self.white, self.field, n_sources)
             if starts:
                 found = self.descend(starts, found)
 
@@ -219,12 +229,12 @@ class JointSearch:
 
     def descend(self, starts: list[np.ndarray], before: Minima | None = None) -> Minima:
         """Refine `starts`, and return the distinct minima among them and those found `before`."""
-        models, chi2 = refine(self.white, np.array(starts), self._field)
+        models, chi2 = refine(self.white, np.array(starts), self.field)
         if before is not None:
             models = np.concatenate([before.models, models])
             chi2 = np.append(before.chi2, chi2)
         best_first = np.argsort(chi2, kind="stable")[:_MOST_MINIMA]
-        return distinct(models[best_first], chi2[best_first], self._field)
+        return distinct(models[best_first], chi2[best_first], self.field)
 
     def _starts_with_one_more(self, models: np.ndarray, n_split: int) -> list[np.ndarray]:
         """Return each model with a new source added, and the first `n_split` with one split."""
@@ -241,7 +251,7 @@ class JointSearch:
         background = Background(self.white, known)
         has_bright_source = known[:, 2].min() < BRIGHT_DMAG
         if has_bright_source or self._grid_signals is None:
-            return promising_peaks(scan(background, self._field), self._width + _EXTRA_BRIGHT_PEAKS)
+            return promising_peaks(scan(background, self.field), self._width + _EXTRA_BRIGHT_PEAKS)
 
         flux_ratio, delta_chi2 = self._linear_map(background, self._grid_signals)
         peaks = np.flatnonzero(peaks_among(delta_chi2, self.scanned.inside))
@@ -286,7 +296,7 @@ class JointSearch:
 
     def _splits(self, known: np.ndarray) -> list[np.ndarray]:
         """Return models in which one source has become two, each half as bright."""
-        half_sep_mas = _SPLIT_RESOLUTIONS * self._field.resolution_mas
+        half_sep_mas = _SPLIT_RESOLUTIONS * self.field.resolution_mas
         starts = []
         for (sep_mas, pa_deg, dmag), rest in zip(known, without_each_source(known), strict=True):
             centre_mas = offsets_mas(sep_mas, pa_deg)

@@ -23,7 +23,7 @@ _FAINT_PEAK_SHARE = 0.6
 _BRIGHT_PEAK_SHARE = 0.25
 # The number of peaks refined is this budget over the number of spatial frequencies, within a range.
 _PEAKS_BUDGET = 100_000
-_PEAKS_RANGE = (24, 200)
+_PEAKS_RANGE = (12, 200)
 
 # A poor fit that is brighter than this gets a second look, which restarts from the best few models.
 _SECOND_LOOK_DMAG = 5.0
@@ -34,6 +34,12 @@ _NEARLY_EQUAL_DMAG = 0.1
 _SECOND_LOOK_BUDGET = 4e6
 _LEAST_REFINEMENT = 1.4
 _MOST_REFINEMENT = 4
+
+# So many minima are fitted again, if they leave at most this many times the best one's χ², or this
+# much more in units of its reduced χ².
+_MOST_PROMISING = 12
+_NEAR_CHI2_RATIO = 1.5
+_NEAR_DELTA_CHI2 = 30
 
 # Two sources are the same if they are closer than this in position (in λ/B) and in brightness.
 _SAME_RESOLUTIONS = 1 / 8
@@ -123,6 +129,12 @@ def _second_look_starts(
         finer = scan(Background(white), field, field.axis_mas(0, at_least=steps_each_side))
         starts.append(promising_peaks(finer, most_peaks)[:, None])
     return np.concatenate(starts)
+
+
+def promising(minima: Minima, n_data: int) -> np.ndarray:
+    """Return the sources of the minima that might be the best with a fuller model or more data."""
+    most_chi2 = minima.chi2.min() * max(_NEAR_CHI2_RATIO, 1 + _NEAR_DELTA_CHI2 / n_data)
+    return minima.models[minima.chi2 <= most_chi2][:_MOST_PROMISING]
 
 
 def distinct(models: np.ndarray, chi2: np.ndarray, field: SearchRange) -> Minima:

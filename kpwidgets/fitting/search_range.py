@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kpwidgets.base.errors import InputError, check_number, check_positive
+from kpwidgets.base.sky import RAD_PER_MAS
+from kpwidgets.phases.binning import n_uv_after_binning
+from kpwidgets.phases.blocks import is_single_telescope
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.whitening import Whitened
 
@@ -13,11 +16,11 @@ MAX_GRID_WORK = 5e10  # grid points times spatial frequencies: a few minutes
 # The size of a grid is estimated with this many points per λ/B, a little above the map's own.
 _BUDGETED_POINTS_PER_RESOLUTION = 8
 
-# The default outer radius stays within these multiples of λ/B. Both are rules of thumb.
+# The default outer radius is what the data can see, but it is kept to a search of a few seconds:
+# between these multiples of λ/B, by this much work. It is never under the last multiple.
+_DEFAULT_RESOLUTIONS_RANGE = (25, 64)
+_DEFAULT_GRID_WORK = 6e9
 _SMALLEST_DEFAULT_RESOLUTIONS = 2
-_LARGEST_DEFAULT_RESOLUTIONS = 25
-# Data whose baselines are all shorter than this is taken to come from a single telescope.
-_LARGEST_TELESCOPE_M = 40.0
 # The bandwidth smearing is judged on baselines longer than this share of the longest.
 _LONG_BASELINE_SHARE = 0.7
 _HALF_DIAGONAL_PIXELS = 0.71  # from the centre of a pixel to its corner, rounded up
@@ -104,36 +107,72 @@ class SearchRange:
         return touches, np.concatenate([offsets, -offsets[::-1]])
 
 
-def default_max_sep_mas(data: KernelPhases) -> float:
-    """Return the radius out to which the baselines and the bandwidth let the data see.
+def visible_radius_mas(data: KernelPhases, on_any_baseline: bool = False) -> float:
+    """Return the radius out to which the apertures and the bandwidth let the data see.
 
-    Bandwidth smearing washes out the longest baselines' fringes at λ²/(B·Δλ). Behind one telescope
-    the field also ends near λ over the shortest baseline, as no hole is wider than that, and where
-    the window on the frames halves a source's light.
+    Bandwidth smearing washes out a baseline's fringes at λ²/(B·Δλ). An array's field also ends at
+    λ/D for telescopes of diameter D, if the file gives that. Behind one telescope it ends near λ
+    over the shortest baseline, as no hole is wider than that, and where the window on the frames
+    halves a source's light.
 
     Parameters
     ----------
     data : KernelPhases
-        The phases to be searched.
+        The data to be searched.
+    on_any_baseline : bool, default False
+        Whether fringes on the shortest baselines are enough. By default the longest need them.
 
     Returns
     -------
     float
-        The least of those radii in mas, kept between 2 and 25 λ/B.
+        The least of those radii in mas, and at least 2 λ/B. It may be infinite.
     """
     white = check_data(data)
     frequency_per_mas = np.linalg.norm(white.uv_per_mas, axis=1)
-    limits_mas = [_LARGEST_DEFAULT_RESOLUTIONS * data.resolution_mas]
-    if white.is_smeared:
-        is_long = frequency_per_mas > _LONG_BASELINE_SHARE * frequency_per_mas.max()
-        smearing_per_mas = np.median((frequency_per_mas * white.relative_bandwidth)[is_long])
-        limits_mas.append(1 / max(smearing_per_mas, 1e-300))
+    lowest_per_mas = frequency_per_mas[frequency_per_mas > 0].min()
+    limits_mas = [np.inf]
     if white.is_windowed:
         limits_mas.append(_half_light_radius_mas(white))
-    longest_m = max(np.linalg.norm(snapshot.uv_m, axis=1).max() for snapshot in data.snapshots)
-    if longest_m < _LARGEST_TELESCOPE_M:
-        limits_mas.append(1 / frequency_per_mas[frequency_per_mas > 0].min())
+
+    judged = frequency_per_mas > _LONG_BASELINE_SHARE * frequency_per_mas.max()
+    if is_single_telescope(data.snapshots):
+        limits_mas.append(1 / lowest_per_mas)
+    else:
+        if on_any_baseline:
+            judged = frequency_per_mas < lowest_per_mas / _LONG_BASELINE_SHARE
+        apertures_m = [origin.get("aperture_m") for origin in data.meta.get("joined", [data.meta])]
+        if all(apertures_m):
+            limits_mas.append(white.wavelength_um.max() * 1e-6 / min(apertures_m) / RAD_PER_MAS)
+
+    smearing_per_mas = np.median((frequency_per_mas * white.relative_bandwidth)[judged])
+    if smearing_per_mas > 0:
+        limits_mas.append(1 / smearing_per_mas)
     return float(max(min(limits_mas), _SMALLEST_DEFAULT_RESOLUTIONS * data.resolution_mas))
+
+
+def default_max_sep_mas(data: KernelPhases) -> float:
+    """Return `visible_radius_mas`, or less if a search of that would take more than seconds."""
+    visible_mas = visible_radius_mas(data)
+    least_mas, most_mas = np.multiply(_DEFAULT_RESOLUTIONS_RANGE, data.resolution_mas)
+    if visible_mas <= least_mas:
+        return visible_mas
+    wanted_mas = min(visible_mas, most_mas)
+    affordable_mas = _largest_mas(data, wanted_mas, _DEFAULT_GRID_WORK)
+    return float(min(wanted_mas, max(affordable_mas, least_mas)))
+
+
+def furthest_sep_mas(data: KernelPhases) -> float:
+    """Return how far a search may look when nothing in the default range fits well."""
+    wanted_mas = visible_radius_mas(data, on_any_baseline=True)
+    return min(wanted_mas, _largest_mas(data, wanted_mas, MAX_GRID_WORK))
+
+
+def _largest_mas(data: KernelPhases, wanted_mas: float, most_work: float) -> float:
+    """Return the radius of the largest grid for this work, with the channels that one needs."""
+    mas_per_side = data.resolution_mas / _BUDGETED_POINTS_PER_RESOLUTION / 2
+    by_memory_mas = mas_per_side * np.sqrt(MAX_GRID_POINTS)
+    n_uv = n_uv_after_binning(check_data(data), min(wanted_mas, by_memory_mas))
+    return float(min(by_memory_mas, mas_per_side * np.sqrt(most_work / n_uv)))
 
 
 def _half_light_radius_mas(white: Whitened) -> float:
@@ -167,13 +206,14 @@ def choose_range(
     InputError
         If the range is empty, or its grid would be too large.
     """
-    white = check_data(data)
+    check_data(data)
     resolution_mas = data.resolution_mas
     inner_mas = resolution_mas / 4
-    outer_mas = default_max_sep_mas(data)
     if min_sep_mas is not None:
         inner_mas = check_number("min_sep_mas", min_sep_mas, 0)
-    if max_sep_mas is not None:
+    if max_sep_mas is None:
+        outer_mas = default_max_sep_mas(data)
+    else:
         outer_mas = check_positive("max_sep_mas", max_sep_mas)
     # Closer than this, the signal (cubic in the separation) is lost in rounding.
     inner_mas = max(inner_mas, resolution_mas / 100)
@@ -186,10 +226,9 @@ def choose_range(
             f"and ends at {outer_mas:.4g} mas{outer_origin}. Give a maximum above the minimum, in "
             "milliarcseconds."
         )
-    most_points = min(MAX_GRID_POINTS, MAX_GRID_WORK / white.n_uv)
-    most_steps_each_side = np.sqrt(most_points) / 2
-    largest_mas = most_steps_each_side / _BUDGETED_POINTS_PER_RESOLUTION * resolution_mas
+    largest_mas = _largest_mas(data, outer_mas, MAX_GRID_WORK)
     if outer_mas > largest_mas:
+        most_points = (2 * _BUDGETED_POINTS_PER_RESOLUTION * largest_mas / resolution_mas) ** 2
         raise InputError(
             f"A maximum separation of {outer_mas:.4g} mas is {outer_mas / resolution_mas:.4g} λ/B, "
             f"beyond the limit of {most_points:,.0f} grid points for this data. "

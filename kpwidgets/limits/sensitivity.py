@@ -89,7 +89,7 @@ class Sensitivity:
         weighted, with_one_more, log_false_alarm = self._search(stated, known)
         # Scale the errors as the subtracted fit did or, with none, as a blind fit would.
         model = known
-        if is_detection(np.exp(log_false_alarm)) and not objection_to(data, known, with_one_more):
+        if is_detection(np.exp(log_false_alarm)) and not objection_to(data, stated, known, with_one_more):
             self.notes.append(self._leftover_note(dmag=with_one_more[-1, 2]))
             if not self.subtracted:
                 model = with_one_more

@@ -12,6 +12,12 @@ from kpwidgets.base.sky import wrap_rad
 PHASES = "phases"
 SQUARED_VISIBILITIES = "squared visibilities"
 
+# No telescope in use is wider than the first, and none that is planned is wider than the second.
+_LARGEST_MIRROR_M = 11.0
+_LARGEST_TELESCOPE_M = 40.0
+_MOST_BASELINES_OF_AN_ARRAY = 15  # six telescopes
+_SAME_BASELINE = 0.02  # as a share of the longest
+
 # A variance this far below the typical one is rounding error, even in a file of single precision.
 _NULL_VARIANCE = 1e-7
 # An eigenvalue this far below the largest is the rounding error of double precision.
@@ -111,6 +117,31 @@ class Block:
         if self.shared_rad is None:
             return own_rad2
         return own_rad2 + self.shared_rad @ self.shared_rad.T
+
+
+def is_single_telescope(snapshots: Sequence[Snapshot]) -> bool:
+    """Return whether some snapshots come from a mask or a full pupil, and not from an array.
+
+    A compact array can be as small as a giant telescope, but it has fewer apertures than a mask.
+    """
+    geometries = {each.uv_m.tobytes(): each for each in snapshots}.values()
+    longest_m = max(np.linalg.norm(each.uv_m, axis=1).max() for each in geometries)
+    if not _LARGEST_MIRROR_M < longest_m < _LARGEST_TELESCOPE_M:
+        return bool(longest_m <= _LARGEST_MIRROR_M)
+    return any(
+        not (each.wraps or each.is_amplitude)
+        or any(each.dimming)
+        or _n_baselines(each.uv_m / longest_m) > _MOST_BASELINES_OF_AN_ARRAY
+        for each in geometries
+    )
+
+
+def _n_baselines(uv: np.ndarray) -> int:
+    """Count the baselines, of length up to 1. Those that differ only by a little count once."""
+    points = uv @ [1, 1j]
+    apart = np.minimum(np.abs(points[:, None] - points), np.abs(points[:, None] + points))
+    repeats_earlier = np.tril(apart < _SAME_BASELINE, -1).any(axis=1)
+    return int(np.sum(~repeats_earlier))
 
 
 def count_of_observables(snapshots: Sequence[Snapshot]) -> str:

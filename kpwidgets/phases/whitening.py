@@ -120,6 +120,16 @@ class Whitened(Frequencies):
         """Whether any of the data is squared visibilities."""
         return self.n_phases < self.n_uv
 
+    @property
+    def squared_visibilities(self) -> np.ndarray:
+        """The measured V² at each frequency after the first `n_phases`."""
+        snapshots = [snapshot for block in self._blocks for snapshot in block.snapshots]
+        values = np.empty(self.n_uv)
+        for snapshot, rows in zip(snapshots, self.uv_rows, strict=True):
+            if snapshot.is_amplitude:
+                values[rows] = snapshot.values_rad
+        return values[self.n_phases :]
+
     def _stack_snapshots(self, snapshots: list[Snapshot], groups: list[list[int]]) -> None:
         """Make a stack of each group, and record the rows that each snapshot gets."""
         self.uv_rows = [slice(0)] * len(snapshots)

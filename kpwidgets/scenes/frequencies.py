@@ -1,6 +1,6 @@
 """Where a scene is seen: spatial frequencies, each with its channel and its time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 
 import numpy as np
@@ -74,13 +74,17 @@ class Frequencies:
             The mean.
         """
         total: np.ndarray | float = 0.0
-        for node, weight in zip(*_quadrature(self._n_nodes(radius_mas)), strict=True):
-            factor = 1 + node / 2 * self.relative_bandwidth[:, None]
+        for factor, share in self.channel_nodes(radius_mas):
             u_per_mas = self.uv_per_mas[:, :1] * factor
             v_per_mas = self.uv_per_mas[:, 1:] * factor
             values = function(u_per_mas, v_per_mas, self.wavelength_um[:, None] / factor)
-            total = total + weight / 2 * values
+            total = total + share * values
         return np.asarray(total)
+
+    def channel_nodes(self, radius_mas: float | None) -> Iterator[tuple[np.ndarray, float]]:
+        """Yield the factor (n, 1) on each channel's frequency at each node, and the node's share."""
+        for node, weight in zip(*_quadrature(self._n_nodes(radius_mas)), strict=True):
+            yield 1 + node / 2 * self.relative_bandwidth[:, None], weight / 2
 
     def _n_nodes(self, radius_mas: float | None) -> int:
         if not self.is_smeared:

@@ -103,6 +103,21 @@ class Residuals(NamedTuple):
         variances = np.maximum(self.variances(), 1)
         return self._with(variances, self.signal() if signals is None else signals)
 
+    def errors_by_kind(self) -> ScaledErrors:
+        """Return the errors of phases and amplitudes, each with its stated weights if they will do.
+
+        The two kinds are then weighted against each other by the errors that they show.
+        """
+        variances = self.variances()
+        all_shares = self._shares_of_parameters()
+        of_amplitudes = self.white.components.of_amplitudes
+        for own in (of_amplitudes, ~of_amplitudes):
+            shares = all_shares[own] / (all_shares[own].sum() + _TINY)
+            mean_variance = shares @ variances[own]
+            if 0 < mean_variance * (shares @ (1 / variances[own])) < _MOST_LOSS:
+                variances[own] = mean_variance
+        return self._with(np.maximum(variances, 1), self.signal())
+
     def _shares_of_parameters(self) -> np.ndarray:
         """Return how much each component has to say about the parameters, with stated weights."""
         components = self.white.components

@@ -10,6 +10,7 @@ from kpwidgets.fitting.errors.scaling import Residuals
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.noise.repeats import sky_rotation_rad
 from kpwidgets.phases.point_sources import Background, Companion
+from kpwidgets.phases.whitening import Whitened
 
 DETECTION_FALSE_ALARM = 0.0027  # 3σ
 MIN_CALIBRATOR_SETS = 3  # to measure a systematic error, as the paper says
@@ -52,6 +53,8 @@ class _Fit(Protocol):
     @property
     def _objection(self) -> str: ...
     @property
+    def _remark(self) -> str: ...
+    @property
     def is_local(self) -> bool: ...
 
 
@@ -90,21 +93,23 @@ def is_detection(false_alarm: float) -> bool:
     return false_alarm < DETECTION_FALSE_ALARM
 
 
-def objection_to(data: KernelPhases, known: np.ndarray, model: np.ndarray) -> str:
+def objection_to(data: KernelPhases, white: Whitened, known: np.ndarray, model: np.ndarray) -> str:
     """Return why a significant `model` should not be claimed over the `known` sources, or "".
 
-    Both have the shape (n_sources, 3).
+    Both have the shape (n_sources, 3). `white` is the data with its stated weights, and any host.
     """
-    white = data._white
     signal = Background(white, known).residuals - Background(white, model).residuals
     if np.linalg.norm(signal) < _LEAST_SIGNAL_TO_NOISE:
         return "its signal is within the stated errors"
 
     sep_resolutions = model[:, 0].max() / data.resolution_mas
-    if sep_resolutions < _UNRESOLVED_RESOLUTIONS and _has_one_sky_angle(data, sep_resolutions):
+    is_unresolved = sep_resolutions < _UNRESOLVED_RESOLUTIONS
+    if is_unresolved and _has_one_sky_angle(data, sep_resolutions):
         # The phases of an unresolved source are cubic in (u, v), like those of coma or dispersion.
         u, v = white.uv_per_mas.T * data.resolution_mas
-        cubics = white.project(np.column_stack([u**3, u**2 * v, u * v**2, v**3]))
+        cubics_rad = np.column_stack([u**3, u**2 * v, u * v**2, v**3])
+        cubics_rad[white.n_phases :] = 0
+        cubics = white.project(cubics_rad)
         beyond_cubic = signal - cubics @ np.linalg.lstsq(cubics, signal)[0]
         errors = Residuals.of_sources(white, model).errors_with_stated_weights()
         if np.linalg.norm(beyond_cubic) < _LEAST_SIGNAL_TO_NOISE * errors.error_scale:
@@ -135,6 +140,8 @@ def verdict_on(fit: _Fit) -> FitVerdict:
         sentence = f"Detected at {significance}"
         if caveats := _caveats(fit):
             sentence += f", though {' and '.join(caveats)}"
+        if fit._remark:
+            sentence += f"; {fit._remark}"
     elif is_detection(fit.false_alarm):
         sentence = f"Not detected: it reaches {significance}, but {fit._objection}"
     else:

@@ -5,5 +5,6 @@ sets have in common. So the whitened data is split into variance components, and
 each its own variance. `docs/noise-model.md` explains the method.
 
 `repeats.py` finds the snapshots that measure the same thing. `patterns.py` lists the ways in which
-an error can run through them. `components.py` measures the variances and judges a source.
+an error can run through them, and `miscalibration.py` does so for squared visibilities.
+`components.py` measures the variances and judges a source.
 """

@@ -3,6 +3,7 @@
 The components are orthogonal subspaces, so their χ² add up to the whole. The last is the rest: what
 differs from one repeat to the next, or for a full pupil the outskirts of the map. Data with no
 repeats and no rings has only that one, and all below is then a common factor on the errors.
+Amplitudes have components of their own, and their own rest.
 """
 
 from collections import Counter, defaultdict
@@ -13,9 +14,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import fdtrc
 
-from kpwidgets.phases.blocks import Block, Snapshot, consecutive_slices
-from kpwidgets.phases.noise.patterns import error_patterns, is_full_pupil
-from kpwidgets.phases.noise.repeats import Series, find_series
+from kpwidgets.phases.noise.miscalibration import miscalibration_patterns
+from kpwidgets.phases.blocks import Block, consecutive_slices
+from kpwidgets.phases.noise.patterns import PatternSet, is_full_pupil, phase_patterns
 from kpwidgets.phases.triangles import indices_by_label, linked_labels
 
 # A night's component with fewer data than this cannot show its variance, and joins those of the
@@ -71,8 +72,10 @@ class VarianceComponents:
         The number of data in each component.
     has_rings : bool
         Whether any of the data is from a full pupil.
-    series : list of Series
-        The snapshots that repeat one another.
+    rest : ndarray of int, shape (n_components,)
+        For each component, the index of the rest of its own kind: phases or amplitudes.
+    of_amplitudes : ndarray of bool, shape (n_components,)
+        Whether each is a part of the amplitudes.
     """
 
     def __init__(
@@ -83,50 +86,69 @@ class VarianceComponents:
         data_rows: Sequence[slice],
     ) -> None:
         snapshots = [snapshot for block in blocks for snapshot in block.snapshots]
-        n_data = sum(snapshot.n_data for snapshot in snapshots)
-        self.series = find_series(snapshots)
         self.has_rings = any(is_full_pupil(snapshot) for snapshot in snapshots)
 
-        pieces = []
-        if self.has_rings or len(self.series) < len(snapshots):
-            groups = _independent_groups(blocks, self.series)
-            pieces = list(_orthonormal_pieces(groups, snapshots, project, uv_rows, data_rows))
-        by_component = _join_small_components(pieces)
-        sizes = [sum(piece.basis.shape[1] for piece in each) for each in by_component]
-        if sum(sizes) == n_data:  # the fastest pattern is then the rest
-            by_component.pop()
-            sizes.pop()
+        by_component: list[list[_Piece]] = []
+        kind_of_component = []
+        rest_sizes = []
+        self._rows: list[slice] = []  # of each kind
+        are_amplitudes = sorted({snapshot.is_amplitude for snapshot in snapshots})
+        for kind, is_amplitude in enumerate(are_amplitudes):
+            numbers = [k for k, each in enumerate(snapshots) if each.is_amplitude == is_amplitude]
+            sets = (miscalibration_patterns if is_amplitude else phase_patterns)(snapshots, numbers)
+            groups = _independent_groups(blocks, sets)
+            own = _join_small_components(
+                [*_orthonormal_pieces(groups, project, uv_rows, data_rows)]
+            )
+            n_data = sum(snapshots[number].n_data for number in numbers)
+            if sum(map(_size, own)) == n_data:  # the fastest pattern is then the rest
+                own.pop()
+            by_component += own
+            kind_of_component += [kind] * len(own)
+            rest_sizes.append(n_data - sum(map(_size, own)))
+            first_row = self._rows[-1].stop if self._rows else 0
+            self._rows.append(slice(first_row, first_row + n_data))
 
-        self.sizes = np.array([*sizes, n_data - sum(sizes)])
+        sizes = list(map(_size, by_component))
+        kinds = np.array([*kind_of_component, *range(len(rest_sizes))])
+        self.sizes = np.array(sizes + rest_sizes)
+        self.rest = len(sizes) + kinds
+        self.of_amplitudes = np.array(are_amplitudes)[kinds]
+        floors = [np.median([piece.floor for piece in each]) for each in by_component]
+        self._floors = np.append(floors, np.zeros(len(rest_sizes)))
         self._columns = consecutive_slices(sizes)
-        basis = _side_by_side([piece for each in by_component for piece in each], n_data)
+        basis = _side_by_side([piece for each in by_component for piece in each], self.sizes.sum())
         self._bases = {np.dtype(float): basis, np.dtype(np.float32): basis.astype(np.float32)}
 
     def split(self, vectors: np.ndarray) -> np.ndarray:
         """Return the squared length of each column in each component, (n_components, n)."""
-        if not self._columns:
-            return np.sum(vectors**2, axis=0, keepdims=True)
-        basis = self._bases[vectors.dtype]
-        amounts = basis.T @ vectors
-        squares = [np.sum(amounts[columns] ** 2, axis=0) for columns in self._columns]
-        rest = vectors - basis @ amounts
-        return np.array([*squares, np.sum(rest**2, axis=0)])
+        squares = []
+        if self._columns:
+            basis = self._bases[vectors.dtype]
+            amounts = basis.T @ vectors
+            squares = [np.sum(amounts[columns] ** 2, axis=0) for columns in self._columns]
+            vectors = vectors - basis @ amounts
+        return np.array(squares + [np.sum(vectors[rows] ** 2, axis=0) for rows in self._rows])
 
     def multiply(self, vectors: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """Multiply each component of `vectors`, (n_data, n), by its own factor."""
         basis = self._bases[vectors.dtype]
         weights = factors.astype(vectors.dtype)
-        beyond_rest = np.repeat(weights[:-1] - weights[-1], self.sizes[:-1])
+        n_slow = len(self._columns)
+        beyond_rest = np.repeat((weights - weights[self.rest])[:n_slow], self.sizes[:n_slow])
         # The slow patterns come first, and as a rule only they differ from the rest.
         n_used = len(np.trim_zeros(beyond_rest, "b"))
         if isinstance(basis, np.ndarray):
             basis = basis[:, :n_used]
             beyond_rest = beyond_rest[:n_used]
-        return weights[-1] * vectors + basis @ (beyond_rest[:, None] * (basis.T @ vectors))
+        product = basis @ (beyond_rest[:, None] * (basis.T @ vectors))
+        for rows, weight in zip(self._rows, weights[n_slow:], strict=True):
+            product[rows] += weight * vectors[rows]
+        return product
 
     def degrees_of_freedom(self, slopes: np.ndarray) -> np.ndarray:
         """Return each component's data, less its share of the parameters with these derivatives."""
-        if not self._columns or not slopes.size:
+        if len(self.sizes) == 1 or not slopes.size:
             return self.sizes - float(slopes.shape[1])
         directions, _ = np.linalg.qr(slopes)
         return self.sizes - self.split(directions).sum(axis=1)
@@ -134,17 +156,21 @@ class VarianceComponents:
     def variances(self, chi2: np.ndarray, n_free: np.ndarray) -> np.ndarray:
         """Return each component's variance, over the stated one, from its χ² after a fit.
 
-        All get the reduced χ² that they have together, except those that are clearly noisier than
-        the rest. Those get the mean variance that their own χ² allows, which is a little more than
-        their reduced χ²: it is the variance of Student's t.
+        All of one kind get the reduced χ² that they have together, except those that are clearly
+        noisier than their rest. Those get the mean variance that their own χ² allows, which is a
+        little more than their reduced χ²: it is the variance of Student's t.
         """
         n_free = np.maximum(n_free, 1)
         chi2_reduced = chi2 / n_free
-        over_rest = chi2_reduced / (chi2_reduced[-1] + _LEAST_CHI2_SHARE * chi2.sum() + _TINY)
-        is_noisier = fdtrc(n_free, n_free[-1], over_rest) < _EXCESS_CHANCE  # Fisher's F-test
-        common = chi2[~is_noisier].sum() / n_free[~is_noisier].sum()
+        over_rest = chi2_reduced / (
+            chi2_reduced[self.rest] + _LEAST_CHI2_SHARE * chi2.sum() + _TINY
+        )
+        is_noisier = fdtrc(n_free, n_free[self.rest], over_rest) < _EXCESS_CHANCE  # Fisher's F-test
+        is_pooled = (self.rest[:, None] == self.rest) & ~is_noisier
+        common = (is_pooled @ chi2) / (is_pooled @ n_free)
         own = chi2 / np.maximum(n_free - 2, n_free / 2)
         variances = np.where(is_noisier, np.maximum(own, common), common)
+        variances = np.maximum(variances, self._floors)
         return np.maximum(variances, variances.max() / _MOST_VARIANCE_RATIO + _TINY)
 
     def gain(self, without: np.ndarray, with_source: np.ndarray, n_free: np.ndarray) -> Gain:
@@ -183,9 +209,19 @@ class VarianceComponents:
         log_ratio = np.where(log_likelihood_ratio > 0, log_ratio, 0)
         return Gain(log_ratio, 2 + np.maximum(log_likelihood_ratio, 0) / (log_ratio + _TINY))
 
+    def preference(self, first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+        """Return the Λ of `gain` by which the phases, and the amplitudes, prefer one of two fits.
+
+        The arguments are whitened residuals, (n_data,). Λ is positive if the `first` are better.
+        """
+        chi2 = self.split(np.column_stack([first, second]))
+        chi2 += _LEAST_CHI2_SHARE * chi2.sum() + _TINY
+        gains = np.maximum(self.sizes - 2, 0) * np.log(chi2[:, 1] / chi2[:, 0])
+        return float(gains[~self.of_amplitudes].sum()), float(gains[self.of_amplitudes].sum())
+
     def typical_n_free(self, signals: np.ndarray, n_free: np.ndarray) -> float:
         """Return the median `Gain.n_free` of faint sources with these signals (Satterthwaite)."""
-        if not self._columns:
+        if len(self.sizes) == 1:
             return float(n_free[0])
         power = self.split(signals).astype(float) + _TINY
         shares = power / power.sum(axis=0)
@@ -198,52 +234,67 @@ class _Piece(NamedTuple):
     key: _Key
     rows: np.ndarray
     basis: np.ndarray
+    floor: float  # its least variance, over the stated one
 
 
-def _independent_groups(blocks: Sequence[Block], all_series: list[Series]) -> list[list[Series]]:
-    """Group the series that a block's stated errors tie together."""
-    series_of_snapshot = np.empty(sum(len(block.snapshots) for block in blocks), dtype=int)
-    for number, series in enumerate(all_series):
-        series_of_snapshot[series.members] = number
-    tied_to = series_of_snapshot.copy()
+def _size(pieces: list[_Piece]) -> int:
+    return sum(piece.basis.shape[1] for piece in pieces)
+
+
+def _independent_groups(blocks: Sequence[Block], sets: list[PatternSet]) -> list[list[PatternSet]]:
+    """Group the sets of patterns that a block's stated errors tie together."""
+    if not sets:
+        return []
+    set_of_snapshot = np.zeros(sum(len(block.snapshots) for block in blocks), dtype=int)
+    for number, each in enumerate(sets):
+        set_of_snapshot[each.members] = number
+    tied_to = set_of_snapshot.copy()
     for span in consecutive_slices([len(block.snapshots) for block in blocks]):
-        tied_to[span] = series_of_snapshot[span.start]
-    labels = linked_labels(len(all_series), series_of_snapshot, tied_to)
-    return [[all_series[number] for number in group] for group in indices_by_label(labels)]
+        tied_to[span] = set_of_snapshot[span.start]
+    labels = linked_labels(len(sets), set_of_snapshot, tied_to)
+    return [[sets[number] for number in group] for group in indices_by_label(labels)]
 
 
 def _orthonormal_pieces(
-    groups: list[list[Series]],
-    snapshots: Sequence[Snapshot],
+    groups: list[list[PatternSet]],
     project: Callable[[np.ndarray], np.ndarray],
     uv_rows: Sequence[slice],
     data_rows: Sequence[slice],
 ) -> Iterator[_Piece]:
     """Whiten each group's patterns, and take out of each what the slower ones explain."""
+    if not groups:
+        return
     patterns_by_group = []
     for group in groups:
-        patterns = [(kind, series, phases) for series in group
-                    for kind, phases in error_patterns(series, snapshots)]  # fmt: skip
-        patterns.sort(key=lambda pattern: pattern[0])
-        spans = consecutive_slices([phases[0].shape[1] for _, _, phases in patterns])
+        patterns = [(pattern, each) for each in group for pattern in each.patterns]
+        patterns.sort(key=lambda pair: pair[0].kind)
+        spans = consecutive_slices([pattern.phases_rad.shape[1] for pattern, _ in patterns])
         patterns_by_group.append(list(zip(patterns, spans, strict=True)))
 
     # The groups have no row in common, so they can use the same columns and be whitened at once.
     n_columns = max(patterns[-1][1].stop for patterns in patterns_by_group)
     all_phases_rad = np.zeros((max(rows.stop for rows in uv_rows), n_columns))
     for placed in patterns_by_group:
-        for (_, series, phases), columns in placed:
-            for member, phases_rad in zip(series.members, phases, strict=True):
-                all_phases_rad[uv_rows[member], columns] = phases_rad
+        for (pattern, each), columns in placed:
+            all_phases_rad[_rows_of(each.members, uv_rows), columns] = pattern.phases_rad
     whitened = project(all_phases_rad)
 
     for group, placed in zip(groups, patterns_by_group, strict=True):
-        rows = np.r_[tuple(data_rows[member] for series in group for member in series.members)]
+        rows = _rows_of([member for each in group for member in each.members], data_rows)
         so_far = np.empty((len(rows), 0))
-        for (kind, series, _), columns in placed:
-            basis = _new_directions(whitened[rows, columns], so_far)
+        for (pattern, each), columns in placed:
+            vectors = whitened[rows, columns]
+            basis = _new_directions(vectors, so_far)
             so_far = np.hstack([so_far, basis])
-            yield _Piece((series.run, kind), rows, basis)
+            floor = 0.0
+            if pattern.least_size:
+                floor = pattern.least_size**2 * float(np.median(np.sum(vectors**2, axis=0)))
+            yield _Piece((each.run, pattern.kind), rows, basis, floor)
+
+
+def _rows_of(members: list[int], rows: Sequence[slice]) -> np.ndarray:
+    """Return the rows of some snapshots, one after another."""
+    return np.concatenate([np.arange(rows[member].start, rows[member].stop) for member in members])
 
 
 def _new_directions(vectors: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -10,12 +10,13 @@ map. Speckles make the inner rings far noisier than the outer.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import eval_jacobi
 
 from kpwidgets.phases.blocks import Snapshot
-from kpwidgets.phases.noise.repeats import Series
+from kpwidgets.phases.noise.repeats import Series, find_series
 
 # Kernel phases are taken as a full pupil's if one snapshot has this many.
 _FULL_PUPIL_PHASES = 60
@@ -33,9 +34,35 @@ _MOST_PATTERNS = 400
 _NEGLIGIBLE = 1e-6  # a polynomial that the lower degrees explain this well is not a new one
 
 
+class Pattern(NamedTuple):
+    """Errors of one kind, which all have the same variance.
+
+    Attributes
+    ----------
+    kind : (int, int)
+        Slower kinds sort first. For phases it is the octave and the ring.
+    phases_rad : ndarray, shape (n_uv, n_patterns)
+        The Fourier phases of each, in one snapshot after another.
+    least_size : float, default 0
+        The least rms by which each is taken to be multiplied, however good a fit looks.
+    """
+
+    kind: tuple[int, int]
+    phases_rad: np.ndarray
+    least_size: float = 0.0
+
+
+class PatternSet(NamedTuple):
+    """The patterns of some snapshots, which are given by number, and their night and band."""
+
+    run: tuple[int, int]
+    members: list[int]
+    patterns: list[Pattern]
+
+
 def is_full_pupil(snapshot: Snapshot) -> bool:
     """Return whether a snapshot has enough kernel phases to tell the rings of its map apart."""
-    return not snapshot.wraps and snapshot.n_data >= _FULL_PUPIL_PHASES
+    return not (snapshot.wraps or snapshot.is_amplitude) and snapshot.n_data >= _FULL_PUPIL_PHASES
 
 
 def ring_patterns(snapshot: Snapshot) -> list[np.ndarray]:
@@ -58,31 +85,29 @@ def ring_patterns(snapshot: Snapshot) -> list[np.ndarray]:
     return rings
 
 
-def error_patterns(
-    series: Series, snapshots: Sequence[Snapshot]
-) -> Iterator[tuple[tuple[int, int], list[np.ndarray]]]:
-    """Yield the patterns of each variance component of a series.
+def phase_patterns(snapshots: Sequence[Snapshot], numbers: list[int]) -> list[PatternSet]:
+    """Return the patterns of each series of repeats, among the snapshots with these numbers.
 
-    Parameters
-    ----------
-    series : Series
-        The repeats.
-    snapshots : sequence of Snapshot
-        All the data's, which the series refers to by number.
-
-    Yields
-    ------
-    kind : (int, int)
-        The octave, and the ring.
-    phases_rad : list of ndarray, shape (n_uv, n_patterns)
-        The Fourier phases of the patterns in each member of the series, at any scale.
+    There are none if nothing repeats and there are no rings.
     """
+    own = [snapshots[number] for number in numbers]
+    all_series = find_series(own)
+    if len(all_series) == len(own) and not any(map(is_full_pupil, own)):
+        return []
+    return [
+        PatternSet(each.run, [numbers[member] for member in each.members], [*_patterns(each, own)])
+        for each in all_series
+    ]
+
+
+def _patterns(series: Series, snapshots: Sequence[Snapshot]) -> Iterator[Pattern]:
+    """Yield the patterns of each variance component of a series, at any scale."""
     first = snapshots[series.members[0]]
     across_baselines = ring_patterns(first) if is_full_pupil(first) else []
     if len(series.members) > 1 or not across_baselines:
         across_baselines.append((first.projection @ first.operator).T)  # all that is left
 
-    for octave, across_repeats in enumerate(_polynomials_by_octave(series.angles_rad)):
+    for octave, across_repeats in enumerate(polynomials_by_octave(series.angles_rad)):
         n_patterns = 0
         for ring, phases_rad in enumerate(across_baselines):
             n_patterns += across_repeats.shape[1] * phases_rad.shape[1]
@@ -93,10 +118,10 @@ def error_patterns(
                 np.kron(weights, match.signs[:, None] * phases_rad[match.baselines])
                 for weights, match in zip(across_repeats, series.matches, strict=True)
             ]
-            yield (octave, ring), in_each
+            yield Pattern((octave, ring), np.vstack(in_each))
 
 
-def _polynomials_by_octave(angles_rad: np.ndarray) -> list[np.ndarray]:
+def polynomials_by_octave(angles_rad: np.ndarray) -> list[np.ndarray]:
     """Return orthonormal polynomials in the sky angle: an array (n_repeats, n) for each octave."""
     rotation_rad = np.ptp(angles_rad)
     if rotation_rad < _LEAST_ROTATION_RAD:

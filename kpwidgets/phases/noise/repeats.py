@@ -63,7 +63,9 @@ class Series:
 
 def sky_rotation_rad(snapshots: Sequence[Snapshot]) -> float:
     """Return how far the sky rotates over all the nights, or infinity if the baselines change."""
-    all_series = find_series(snapshots, gap_days=np.inf)
+    # Amplitudes have the same baselines as the phases.
+    of_one_kind = [each for each in snapshots if each.kind == snapshots[0].kind]
+    all_series = find_series(of_one_kind, gap_days=np.inf)
     if len({series.channel for series in all_series}) < len(all_series):
         return np.inf
     return float(max(np.ptp(series.angles_rad) for series in all_series))
@@ -91,6 +93,11 @@ def find_series(snapshots: Sequence[Snapshot], gap_days: float = _DAY_GAP_DAYS) 
         series.members.append(number)
         series.matches.append(match)
     return [series for candidates in by_night_and_channel.values() for series in candidates]
+
+
+def band_numbers(snapshots: Sequence[Snapshot]) -> list[int]:
+    """Return the number of each snapshot's band. Neighbouring channels have the same."""
+    return _split_at_gaps(np.log([each.wavelength_um[0] for each in snapshots]), _BAND_GAP)
 
 
 def _fullest_first(snapshots: Sequence[Snapshot]) -> list[int]:

@@ -1,0 +1,205 @@
+"""Check a significant fit of the phases against the amplitudes that the data holds.
+
+Phases alone take every star as a point. So a resolved star passes for an equal pair, and a pair of
+resolved stars comes out too bright, or in the wrong place. Most files show at a glance that none of
+this can be so. For the others we search again with the amplitudes, and compare.
+
+Every comparison uses the variance components that the residuals show, so poorly calibrated
+amplitudes have little to say.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kpwidgets.base.errors import InputError
+from kpwidgets.base.result import with_error
+from kpwidgets.fitting.companion_fit import CompanionFit
+from kpwidgets.fitting.scenes.model import SceneModel
+from kpwidgets.fitting.search import COMPARABLE_DELTA_CHI2
+from kpwidgets.fitting.search_range import SearchRange
+from kpwidgets.fitting.stars.fitted import residuals_of, settle
+from kpwidgets.fitting.stars.hosted_fit import HostedSearch
+from kpwidgets.fitting.stars.pairs import companions_of, with_companions
+from kpwidgets.fitting.stars.single import DIAMETER
+from kpwidgets.phases.blocks import is_single_telescope
+from kpwidgets.phases.kernel_phases import KernelPhases
+from kpwidgets.phases.point_sources import as_parameters, model_phases
+from kpwidgets.scenes.scene import STAR, Scene
+from kpwidgets.scenes.stars import Companion, Star
+
+_RUN_AMPLITUDES = "fit them too, with amplitudes=True or --amplitudes"
+
+# These are rules of thumb. The amplitudes plainly agree with a fit if, against its V², they are
+# lower by no more than the first figure overall, fall by no more than the second towards the longest
+# baseline, and scatter by no more than the third. Seeing alone can make a mask's fall by the fourth.
+_MOST_LOSS = 0.25
+_MOST_FALL = 0.08
+_MOST_SCATTER = 0.05
+_MOST_FALL_BY_SEEING = 0.5
+# They contradict a pair if they prefer the star alone by this Λ, which is 4σ.
+_CONTRADICTION = 16
+# A resolved star explains the phases if it gains this share of what the companions gain.
+_EXPLAINED_SHARE = 0.5
+_SAME_PLACE_RESOLUTIONS = 0.5
+# A brightness is corrected if the stars' sizes change it by more than this, and than its error.
+_LEAST_CORRECTION_DMAG = 0.05
+_MEASURED_SIGMA = 3  # a diameter that is smaller than so many errors is not known to differ from 0
+
+
+def checked_against_amplitudes(
+    fit: CompanionFit, field: SearchRange, scale_errors: bool, may_move: bool
+) -> CompanionFit:
+    """Return the fit as it is, with an objection, or fitted again with the stars' sizes.
+
+    Parameters
+    ----------
+    fit : CompanionFit
+        A significant fit of point sources, to data that has `unfitted_amplitudes`.
+    field : SearchRange
+        The range that it searched.
+    scale_errors : bool
+        As it was given.
+    may_move : bool
+        Whether another local minimum may be reported instead.
+
+    Returns
+    -------
+    CompanionFit
+        The fit to report, still of the phases alone.
+    """
+    if _plainly_agree(fit):
+        return fit
+    try:
+        joint = HostedSearch(fit.data.with_amplitudes(), field, len(fit.companions))
+    except InputError:  # too few data to fit the star's size too
+        return fit
+
+    found = companions_of(joint.steps[-1].best.scene, len(fit.companions))
+    is_confirmed = joint.is_detected and _are_in_same_place(fit.companions[0], found[0], field)
+    if not is_confirmed and _star_explains_phases(fit, joint.alone.scene):
+        diameter_mas = joint.alone.scene.parameters[DIAMETER]
+        objection = f"one resolved star, about {diameter_mas:.3g} mas across, explains the data"
+        return replace(fit, _objection=f"{objection} and its amplitudes; {_RUN_AMPLITUDES}")
+    if joint.objection:
+        return replace(fit, _objection=fit._objection or joint.objection)
+
+    if joint.is_detected and (is_confirmed or may_move):
+        sized = _with_sizes(fit, joint, found, scale_errors)
+        tolerance = COMPARABLE_DELTA_CHI2 * fit.error_scale**2
+        is_as_good = _chi2_of(fit, sized.scene) < _chi2_of(fit, fit.scene) + tolerance
+        if sized.detected and not is_confirmed and is_as_good:
+            old = fit.companions[0]
+            remark = (
+                f"the phases of point sources fit best at {old.sep_mas:.4g} mas, PA "
+                f"{old.pa_deg:.1f}°, but the amplitudes rule that out"
+            )
+            return replace(sized, _remark=remark)
+        if sized.detected and is_confirmed and _needs_correction(fit, sized):
+            fit = replace(sized, rivals=fit.rivals, _remark=_correction_remark(fit, sized))
+
+    if _amplitudes_prefer_no_companion(fit, joint):
+        objection = f"the amplitudes do not show such a pair; {_RUN_AMPLITUDES}"
+        return replace(fit, _objection=objection)
+    return fit
+
+
+def _plainly_agree(fit: CompanionFit) -> bool:
+    """Return whether the amplitudes are those of the fit, but for a little scaling and blur."""
+    amplitudes = KernelPhases(fit.data.unfitted_amplitudes)
+    white = amplitudes._white
+    ripple = model_phases(white, as_parameters(fit)[None])[:, 0]
+    squared = np.sum(white.uv_per_mas**2, axis=1)
+    smooth = (1 + ripple)[:, None] * np.column_stack([np.ones(white.n_uv), squared / squared.max()])
+
+    misfit = white.squared_visibilities - 1 - ripple
+    coefficients = np.linalg.lstsq(smooth, misfit)[0]
+    loss, fall = -coefficients
+    left = misfit - smooth @ coefficients
+    most_fall = _MOST_FALL_BY_SEEING if is_single_telescope(amplitudes.snapshots) else _MOST_FALL
+    if loss > _MOST_LOSS or fall > most_fall or np.std(left) > _MOST_SCATTER:
+        return False
+    # The pair's own ripple must also be there, at least by half.
+    own_ripple = ripple - smooth @ np.linalg.lstsq(smooth, ripple)[0]
+    return bool(np.sum(left**2) <= np.sum((left + own_ripple) ** 2))
+
+
+def _are_in_same_place(one: Companion, other: Companion, field: SearchRange) -> bool:
+    apart_mas = np.linalg.norm(one.offset_mas - other.offset_mas)
+    return bool(apart_mas < _SAME_PLACE_RESOLUTIONS * field.resolution_mas)
+
+
+def _chi2_of(fit: CompanionFit, scene: Scene) -> float:
+    """Return a scene's χ² on the phases, with the weights of a fit."""
+    return float(np.sum(residuals_of(fit._weighted(fit.data), scene) ** 2))
+
+
+def _star_explains_phases(fit: CompanionFit, star: Scene) -> bool:
+    """Return whether a disc's closure phases, of 0° and 180°, do much of what the companions do."""
+    point, with_pair, with_disc = (_chi2_of(fit, each) for each in (Scene(), fit.scene, star))
+    return point - with_disc > _EXPLAINED_SHARE * (point - with_pair)
+
+
+def _with_sizes(
+    fit: CompanionFit, joint: HostedSearch, found: list[Companion], scale_errors: bool
+) -> CompanionFit:
+    """Fit the phases again, from the companions `found`, with the diameters held at theirs."""
+    best = joint.steps[-1].best
+    star = best.scene.components[STAR]
+    assert isinstance(star, Star)
+    sized = HostedSearch(fit.data, joint.field, len(found), found, Scene(star)).fit(scale_errors)
+
+    # The sizes are uncertain, and that adds to the error of each brightness.
+    covariance = sized.covariance.copy()
+    companions = []
+    for index, companion in enumerate(sized.companions):
+        name = best.model.names[3 * index + 2]
+        covariance[3 * index + 2, 3 * index + 2] += best.error_of(name) ** 2
+        companions.append(
+            replace(
+                companion,
+                dmag_err=float(np.hypot(companion.dmag_err, best.error_of(name))),
+                diameter_err_mas=best.error_of(name.replace("dmag", "diameter_mas")),
+            )
+        )
+    return replace(
+        sized,
+        companions=tuple(companions),
+        covariance=covariance,
+        star_diameter_mas=star.uniform_diameter_mas,
+        star_diameter_err_mas=best.error_of(DIAMETER),
+    )
+
+
+def _needs_correction(fit: CompanionFit, sized: CompanionFit) -> bool:
+    """Return whether the star is surely resolved, and enough so to change the brightness."""
+    diameter_mas = sized.star_diameter_mas or 0.0
+    if diameter_mas < _MEASURED_SIGMA * (sized.star_diameter_err_mas or 0.0):
+        return False
+    if is_single_telescope(fit.data.snapshots):
+        on_longest = Scene(Star(diameter_mas)).visibility(1 / fit.data.resolution_mas, 0)
+        if 1 - abs(on_longest) ** 2 < _MOST_FALL_BY_SEEING:
+            return False
+    change = abs(sized.companions[0].dmag - fit.companions[0].dmag)
+    return change > max(_LEAST_CORRECTION_DMAG, sized.companions[0].dmag_err)
+
+
+def _correction_remark(fit: CompanionFit, sized: CompanionFit) -> str:
+    corrected = sized.companions[0]
+    subject = "stars are" if corrected.diameter_mas else "star is"
+    return (
+        f"the amplitudes show that the {subject} resolved, and the brightness corrected for that "
+        f"is Δmag {with_error(corrected.dmag, corrected.dmag_err)}, where point sources give "
+        f"{fit.companions[0].dmag:.2f}"
+    )
+
+
+def _amplitudes_prefer_no_companion(fit: CompanionFit, joint: HostedSearch) -> bool:
+    """Return whether the amplitudes fit a star alone far better than with the fit's companions."""
+    alone = joint.alone
+    with_pair = with_companions(alone.model, fit.companions, joint.field)
+    only_star_free = SceneModel(with_pair.scene, alone.model.bounds)
+    paired = settle(only_star_free, alone.white, ignores_phases=True)
+    other = residuals_of(alone.white, paired.scene)
+    _, by_amplitudes = alone.white.components.preference(alone.residuals.values, other)
+    return by_amplitudes > _CONTRADICTION

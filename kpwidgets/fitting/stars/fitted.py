@@ -1,0 +1,111 @@
+"""`Fitted`: a scene at its minimum of χ², with the weights that its residuals call for."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kpwidgets.fitting.descent import covariance_of
+from kpwidgets.fitting.errors.scaling import Residuals, ScaledErrors, variances_of
+from kpwidgets.fitting.scenes.model import SceneModel
+from kpwidgets.phases.scene_phases import scene_phases
+from kpwidgets.phases.whitening import Whitened
+from kpwidgets.scenes.scene import Scene
+
+_MOST_REWEIGHTINGS = 3
+_IGNORED_VARIANCE = 1e12  # this factor on a variance takes the data out of a fit
+
+
+class Fitted(NamedTuple):
+    """A model whose scene has the best values, and what that leaves of the data."""
+
+    model: SceneModel
+    residuals: Residuals
+
+    @classmethod
+    def at(cls, model: SceneModel, white: Whitened) -> "Fitted":
+        """Return a model as it is, with its residuals for the weights of `white`."""
+        phases_rad, slopes = model.phases_and_slopes(white, model.point[None])
+        whitened = white.project(slopes[:, 0]) if model.names else np.empty((white.n_data, 0))
+        return cls(model, Residuals(white, white.residuals(phases_rad)[:, 0], whitened))
+
+    @property
+    def scene(self) -> Scene:
+        """The scene."""
+        return self.model.scene
+
+    @property
+    def white(self) -> Whitened:
+        """The data, with the weights of the fit."""
+        return self.residuals.white
+
+    @property
+    def chi2(self) -> float:
+        """χ² with those weights."""
+        return float(self.residuals.values @ self.residuals.values)
+
+    def covariance(self, errors: ScaledErrors) -> np.ndarray:
+        """Return the covariance of the free parameters, for these errors."""
+        if not self.model.names:
+            return np.empty((0, 0))
+        return covariance_of(self.residuals.curvature_with(errors.white)) * errors.error_scale**2
+
+    def error_of(self, name: str) -> float:
+        """Return a parameter's error as the residuals show it: 0 if fixed, and within its range."""
+        if name not in self.model.names:
+            return 0.0
+        index = self.model.names.index(name)
+        variance = self.covariance(self.residuals.errors_with_best_weights())[index, index]
+        return float(min(np.sqrt(variance), self.model.high[index] - self.model.low[index]))
+
+
+def residuals_of(white: Whitened, scene: Scene) -> np.ndarray:
+    """Return the whitened data minus a scene, shape (n_data,)."""
+    return white.residuals(scene_phases(white, scene))[:, 0]
+
+
+def descended(model: SceneModel, white: Whitened, starts: np.ndarray | None = None) -> SceneModel:
+    """Return the model at the lowest minimum below some starts; by default, below its own point."""
+    if not model.names:
+        return model
+    points, chi2 = model.descend(white, model.point[None] if starts is None else starts)
+    return model.at(points[chi2.argmin()])
+
+
+def settle(
+    model: SceneModel,
+    white: Whitened,
+    starts: np.ndarray | None = None,
+    ignores_phases: bool = False,
+) -> Fitted:
+    """Fit a model and measure the variance components in turn, until the two agree.
+
+    Parameters
+    ----------
+    model : SceneModel
+        What to fit.
+    white : Whitened
+        The data, with the weights to begin with.
+    starts : ndarray, shape (n_starts, n_free), optional
+        Where to begin. By default it is the model's own point.
+    ignores_phases : bool, default False
+        Whether only the amplitudes are fitted. The residuals are still those of all the data.
+
+    Returns
+    -------
+    Fitted
+        The best fit.
+    """
+    for _ in range(_MOST_REWEIGHTINGS):
+        model = descended(model, without_phases(white) if ignores_phases else white, starts)
+        starts = None
+        fitted = Fitted.at(model, white)
+        white = fitted.residuals.best_weights()
+        if white is fitted.white:
+            break
+    return fitted
+
+
+def without_phases(white: Whitened) -> Whitened:
+    """Return the data with no weight on its phases."""
+    factors = np.where(white.components.of_amplitudes, 1, _IGNORED_VARIANCE)
+    return white.reweighted(variances_of(white) * factors)

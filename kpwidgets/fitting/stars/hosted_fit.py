@@ -1,0 +1,278 @@
+"""Turn a search beside a resolved star, or beside any background, into a `CompanionFit`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kpwidgets.base.errors import InputError
+from kpwidgets.fitting.companion_fit import CompanionFit, Rival
+from kpwidgets.fitting.errors.scaling import ScaledErrors
+from kpwidgets.fitting.errors.verdict import is_detection, objection_to
+from kpwidgets.fitting.false_alarm import gaussian_sigma
+from kpwidgets.fitting.joint_search import JointSearch, overall_log_false_alarm
+from kpwidgets.fitting.point_fit import choose_minimum, evidence_of
+from kpwidgets.fitting.scenes.model import SceneModel
+from kpwidgets.fitting.search_range import SearchRange
+from kpwidgets.fitting.stars import rivals
+from kpwidgets.fitting.stars.fitted import Fitted, descended, residuals_of, settle, without_phases
+from kpwidgets.fitting.stars.pairs import HostedStep, companion_names, companions_of, search_beside
+from kpwidgets.fitting.stars.single import DIAMETER, RESOLVED, fit_single_star, with_nuisance_terms
+from kpwidgets.phases.binning import binned
+from kpwidgets.phases.blocks import is_single_telescope
+from kpwidgets.phases.kernel_phases import KernelPhases, check_data
+from kpwidgets.phases.point_sources import as_parameters
+from kpwidgets.phases.whitening import Whitened
+from kpwidgets.scenes.scene import STAR, ModelLike, Scene, as_scene
+from kpwidgets.scenes.stars import Companion, Star
+
+# A nuisance term keeps its fitted value if it lowers χ² by this much, which is 4σ. The usual 3σ is
+# too little, since the amplitudes' errors are themselves estimated. Otherwise it is set to zero.
+_NEEDED_DELTA_CHI2 = 16
+# Other weights may move a source by this many λ/B, and it is still the same source.
+_SAME_RESOLUTIONS = 1 / 8
+
+
+class _Final(NamedTuple):
+    """A model as it is reported, with its errors and the covariance of its free parameters."""
+
+    model: SceneModel
+    errors: ScaledErrors
+    covariance: np.ndarray
+
+    def error_of(self, name: str) -> float:
+        """Return a parameter's error: 0 if it is fixed, and never more than its range."""
+        if name not in self.model.names:
+            return 0.0
+        index = self.model.names.index(name)
+        width = self.model.high[index] - self.model.low[index]
+        return float(min(np.sqrt(self.covariance[index, index]), width))
+
+
+def background_model(background: ModelLike, white: Whitened) -> SceneModel:
+    """Return a user's background, with a fit's parameters free, and any nuisance terms added."""
+    model = getattr(background, "_model", None) or SceneModel(as_scene(background), {})
+    # The search gives these names to the companions that it adds.
+    components = model.scene.components
+    names = {name: f"known_{name}" if "companion" in name else name for name in components}
+    scene = Scene(**{names[name]: component for name, component in components.items()})
+    bounds = {}
+    for full_name, limits in model.bounds.items():
+        name, _, parameter = full_name.partition(".")
+        bounds[f"{names[name]}.{parameter}"] = limits
+    model = SceneModel(scene, bounds)
+    return with_nuisance_terms(model, white) if white.has_amplitudes else model
+
+
+def fit_host(white: Whitened, background: ModelLike) -> Fitted:
+    """Return the best model with no further companion: the background, or else a single star."""
+    if background is None:
+        return fit_single_star(white)
+    return settle(background_model(background, white), white)
+
+
+class HostedSearch:
+    """A blind search beside a host, on data with as few channels as its field needs.
+
+    Parameters
+    ----------
+    data : KernelPhases
+        The data. It must fit amplitudes if there is no background.
+    field : SearchRange
+        The separations to search.
+    n : int
+        The number of companions.
+    start : sequence of Companion, optional
+        Where the last step starts, if it is not to search.
+    background : Scene, component or fit, optional
+        The host. By default it is a star, whose size is fitted.
+
+    Attributes
+    ----------
+    alone : Fitted
+        The host with no companion.
+    steps : list of HostedStep
+        The outcome of adding each one.
+    """
+
+    def __init__(
+        self,
+        data: KernelPhases,
+        field: SearchRange,
+        n: int,
+        start: Sequence[Companion] | None = None,
+        background: ModelLike = None,
+    ) -> None:
+        self.data = data
+        self.field = field
+        self._is_star = background is None
+        self._coarse = binned(data.blocks, check_data(data), field.max_sep_mas)
+        self.alone = fit_host(self._coarse, background)
+        n_parameters = 3 * n + len(self.alone.model.names)
+        if data.n_data < n_parameters:
+            raise InputError(
+                f"{data.label} has {data.n_data} independent data, too few to fix {n_parameters} "
+                "parameters. Add more data or fit fewer companions."
+            )
+        self.steps: list[HostedStep] = search_beside(self.alone, field, n, start) if n else []
+
+    @cached_property
+    def log_false_alarm(self) -> float:
+        """The natural log of the chance that the host alone does as well as all the steps."""
+        return overall_log_false_alarm([step.log_false_alarm for step in self.steps])
+
+    @cached_property
+    def objection(self) -> str:
+        """Why significant companions are not to be claimed, if so."""
+        if not is_detection(np.exp(self.log_false_alarm)):
+            return ""
+        best = self.steps[-1].best
+        sources = as_parameters(companions_of(best.scene, len(self.steps)))
+        on_host = self.alone.model.as_host(self._coarse)
+        objection = objection_to(self.data, on_host, np.empty((0, 3)), sources)
+        if self._is_star and not objection:
+            objection = rivals.objection_to_pair(self.alone, best, len(self.steps), self.field)
+        return objection
+
+    @property
+    def is_detected(self) -> bool:
+        """Whether the companions are claimed."""
+        return is_detection(np.exp(self.log_false_alarm)) and not self.objection
+
+    def _chosen(self) -> tuple[Fitted, tuple[Rival, ...]]:
+        """Return the minimum to report, and the others that fit about as well."""
+        if not self.steps:
+            return self.alone, ()
+        last = self.steps[-1]
+        best = last.best
+        n_free = best.white.n_data - len(best.model.names)
+        sources, others = choose_minimum(last.on_host.white, self.field, last.minima, n_free)
+        if not np.array_equal(sources, last.minima.models[0]):
+            point = best.model.point
+            point[: sources.size] = sources.ravel()
+            best = Fitted.at(descended(best.model.at(point), best.white), best.white)
+        return best, others
+
+    def _final(self, found: Fitted, scale_errors: bool) -> _Final:
+        """Fit a model to every channel, with the weights that it is reported with."""
+        white = check_data(self.data)
+        is_single_star = self._is_star and found is self.alone
+        least_error_scale = 1.0
+        if self._coarse is not white:
+            # An error that neighbouring channels share stands out once they are averaged.
+            least_error_scale = found.residuals.errors_by_kind().error_scale
+            weighted = Fitted.at(found.model, white).residuals.best_weights()
+            found = settle(found.model, weighted, ignores_phases=is_single_star)
+
+        errors = found.residuals.errors_by_kind()
+        fitted_to = without_phases(errors.white) if is_single_star else errors.white
+        free = Fitted.at(descended(found.model, fitted_to), fitted_to)
+        if self._has_moved(found.scene, free.scene):  # a shared error has pulled it away
+            errors = found.residuals.errors_with_best_weights()
+            free = Fitted.at(descended(found.model, errors.white), errors.white)
+
+        model = self._without_needless_terms(free, errors.error_scale)
+        if self._coarse is not white and self.data._white.has_amplitudes:
+            least_error_scale = 1.0  # their own variance components have shown it already
+        errors = ScaledErrors(errors.white, max(errors.error_scale, least_error_scale))
+        if not scale_errors:
+            errors = ScaledErrors(white, 1.0)
+        # The errors are those with every term free, and reach the values that they had then.
+        shift = model.point - free.model.point
+        shift = np.where(model.wraps, (shift + 180) % 360 - 180, shift)
+        covariance = Fitted.at(free.model, errors.white).covariance(errors)
+        return _Final(model, errors, covariance + np.outer(shift, shift))
+
+    def _has_moved(self, before: Scene, after: Scene) -> bool:
+        pairs = zip(before.companions, after.companions, strict=True)
+        moved_mas = [np.linalg.norm(one.offset_mas - other.offset_mas) for one, other in pairs]
+        return max(moved_mas, default=0) > _SAME_RESOLUTIONS * self.field.resolution_mas
+
+    def _without_needless_terms(self, fitted: Fitted, error_scale: float) -> SceneModel:
+        """Set to zero the nuisance terms that the data does not need, and fit the rest again."""
+        if not self._is_star:
+            return fitted.model
+        # Behind one telescope, seeing looks much like the star's diameter.
+        optional = [RESOLVED, DIAMETER] if is_single_telescope(self.data.snapshots) else [RESOLVED]
+        all_bounds = fitted.model.bounds
+        for name in optional:
+            bounds = {key: limits for key, limits in fitted.model.bounds.items() if key != name}
+            model = SceneModel(fitted.scene.with_parameters({name: 0}), bounds)
+            simpler = Fitted.at(descended(model, fitted.white), fitted.white)
+            if simpler.chi2 - fitted.chi2 < _NEEDED_DELTA_CHI2 * error_scale**2:
+                fitted = simpler
+        return SceneModel(fitted.scene, all_bounds)
+
+    def fit(self, scale_errors: bool) -> CompanionFit:
+        """Return the result. It has no notes yet."""
+        white = check_data(self.data)
+        best, others = self._chosen()
+        final = self._final(best, scale_errors)
+        companions = _with_errors(final, len(self.steps))
+        scenes = [*(step.without.scene for step in self.steps), final.model.scene]
+        chi2 = [float(np.sum(residuals_of(white, scene) ** 2)) for scene in scenes]
+        if self.steps:
+            scanned = self.steps[-1].on_host.search.scanned
+        else:
+            scanned = JointSearch(best.model.as_host(best.white), self.field).scanned
+
+        n_positions = 3 * len(companions)
+        fit = CompanionFit(
+            self.data,
+            companions=companions,
+            covariance=final.covariance[:n_positions, :n_positions],
+            chi2=chi2[-1],
+            chi2_reduced=chi2[-1] / max(white.n_data - len(final.model.names), 1),
+            error_scale=final.errors.error_scale,
+            false_alarm=float(np.exp(self.log_false_alarm)),
+            sigma=gaussian_sigma(self.log_false_alarm),
+            evidence=evidence_of(chi2, [step.log_false_alarm for step in self.steps]),
+            rivals=others,
+            detection_map=scanned.map,
+            min_sep_mas=self.field.min_sep_mas,
+            max_sep_mas=self.field.max_sep_mas,
+            notes=(),
+            _objection=self.objection,
+            _model=final.model,
+            _model_covariance=final.covariance,
+            _variances=final.errors.white.variances,
+        )
+        if DIAMETER not in final.model.names:
+            return fit
+        if self.steps and not fit.detected:
+            final = self._final(self.alone, scale_errors)
+        diameter_mas = final.model.scene.parameters[DIAMETER]
+        star = final.model.scene.components[STAR]
+        if fit.detected and isinstance(star, Star):
+            diameter_mas = star.uniform_diameter_mas
+        error_mas = final.error_of(DIAMETER)
+        return replace(fit, star_diameter_mas=diameter_mas, star_diameter_err_mas=error_mas)
+
+
+def _with_errors(final: _Final, count: int) -> tuple[Companion, ...]:
+    """Return the companions that the search added, with their errors."""
+    found = zip(companion_names(count), companions_of(final.model.scene, count), strict=True)
+    return tuple(
+        replace(
+            companion,
+            sep_err_mas=final.error_of(f"{name}.sep_mas"),
+            pa_err_deg=min(final.error_of(f"{name}.pa_deg"), 180),
+            dmag_err=final.error_of(f"{name}.dmag"),
+            diameter_err_mas=final.error_of(f"{name}.diameter_mas"),
+        )
+        for name, companion in found
+    )
+
+
+def fit_beside(
+    data: KernelPhases,
+    field: SearchRange,
+    n: int,
+    start: Sequence[Companion] | None,
+    scale_errors: bool,
+    background: ModelLike,
+) -> CompanionFit:
+    """Return the fit for arguments that have been checked. It has no notes yet."""
+    return HostedSearch(data, field, n, start, background).fit(scale_errors)

@@ -1,0 +1,200 @@
+"""The blind search for companions beside a host, which is a resolved star or any other scene.
+
+The search of `joint_search.py` runs on the data less the host, whose free parameters absorb what
+they can to first order. Its best minima are then fitted exactly, together with the host.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kpwidgets.fitting.detection_map import DetectionMap
+from kpwidgets.fitting.errors.map_scatter import ring_noise
+from kpwidgets.fitting.false_alarm import FalseAlarm
+from kpwidgets.fitting.joint_search import SearchStep, add_sources
+from kpwidgets.fitting.scenes.model import SceneModel
+from kpwidgets.fitting.search import Minima, distinct, promising
+from kpwidgets.fitting.search_range import SearchRange
+from kpwidgets.fitting.stars.fitted import Fitted, descended, residuals_of, settle
+from kpwidgets.fitting.stars.single import DIAMETER, SMALLEST_DIAMETER
+from kpwidgets.phases.point_sources import FAINTEST_DMAG, PARAMETERS, Background, as_parameters
+from kpwidgets.phases.whitening import Whitened
+from kpwidgets.scenes.scene import Scene
+from kpwidgets.scenes.stars import Companion
+
+# These are rules of thumb.
+# A companion brighter than this distorts a fit of the host alone, so the search is run again.
+_DISTORTING_DMAG = 3.0
+# A companion brighter than this is tried as a disc, from this many λ/B across. It stays one if that
+# lowers χ² by this many times the reduced χ², which is 2σ.
+_DISC_DMAG = 4.0
+_FIRST_DIAMETER = 0.2
+_DISC_DELTA_CHI2 = 4
+
+
+def companion_names(count: int) -> list[str]:
+    """Return the names, in a scene, of the companions that a search adds."""
+    return ["companion", *(f"companion_{number}" for number in range(2, count + 1))][:count]
+
+
+def position_names(count: int) -> list[str]:
+    """Return the names of their separations, position angles and Δmag, source by source."""
+    return [f"{name}.{parameter}" for name in companion_names(count) for parameter in PARAMETERS]
+
+
+def with_companions(
+    host: SceneModel, companions: Sequence[Companion], field: SearchRange
+) -> SceneModel:
+    """Return a host with companions added. Their positions and fluxes are its first parameters."""
+    added = dict(zip(companion_names(len(companions)), companions, strict=True))
+    ranges = [(field.min_sep_mas, field.max_sep_mas), (0, 360), (0, FAINTEST_DMAG)] * len(added)
+    bounds = dict(zip(position_names(len(added)), ranges, strict=True))
+    return SceneModel(Scene(**host.scene.components, **added), bounds | host.bounds)
+
+
+def companions_of(scene: Scene, count: int) -> list[Companion]:
+    """Return the companions that a search added to a scene."""
+    return [scene.components[name] for name in companion_names(count)]  # type: ignore[misc]
+
+
+@dataclass(frozen=True, eq=False)
+class HostedStep:
+    """The outcome of adding one companion to a host.
+
+    Attributes
+    ----------
+    best : Fitted
+        The best model with it.
+    minima : Minima
+        The companions of that and of other local minima, with χ² for the weights of the best.
+    without : SceneModel
+        The best model without it.
+    on_host : SearchStep
+        The step of the search that led to it.
+    """
+
+    best: Fitted
+    minima: Minima
+    without: SceneModel
+    on_host: SearchStep
+
+    @cached_property
+    def log_false_alarm(self) -> float:
+        """The natural log of the probability that noise alone does as well."""
+        white = self.best.white
+        without = Background(self.without.as_host(white))
+        sources = self.minima.models[0]
+        ring = ring_noise(self.on_host.white, self.on_host.minima.models[0], sources[-1, 0])
+        false_alarms = FalseAlarm(without, self.on_host.search.field)
+        log_probability = false_alarms.log_probability(
+            without.residuals[:, None], self.best.residuals.values[:, None], ring
+        )
+        return min(float(log_probability[0]) + self.on_host.log_penalty, 0)
+
+    @property
+    def detection_map(self) -> DetectionMap:
+        """Δχ² of a single companion beside the host."""
+        return self.on_host.search.scanned.map
+
+
+def search_beside(
+    host: Fitted, field: SearchRange, n_sources: int, start: Sequence[Companion] | None = None
+) -> list[HostedStep]:
+    """Return the outcome for one companion, for two, and so on.
+
+    Parameters
+    ----------
+    host : Fitted
+        The best model with no companion.
+    field : SearchRange
+        The separations to search.
+    n_sources : int
+        The number of companions, at least 1.
+    start : sequence of Companion, optional
+        The last step descends from these, and does not search. They keep their diameters, unless
+        there are amplitudes to fit those to.
+
+    Returns
+    -------
+    list of HostedStep
+        One for each source added.
+    """
+    steps = _search_once(host.model, host.model, host.white, field, n_sources, start)
+    best = steps[-1].best
+    if host.model.names and steps[-1].minima.models[0, 0, 2] < _DISTORTING_DMAG:
+        values = best.scene.parameters
+        beside_pair = host.model.at(np.array([values[name] for name in host.model.names]))
+        again = _search_once(host.model, beside_pair, best.white, field, n_sources, start)
+        other = residuals_of(best.white, again[-1].best.scene)
+        if sum(best.white.components.preference(best.residuals.values, other)) < 1:
+            steps = again
+    return steps
+
+
+def _search_once(
+    alone: SceneModel,
+    host: SceneModel,
+    white: Whitened,
+    field: SearchRange,
+    n_sources: int,
+    start: Sequence[Companion] | None,
+) -> list[HostedStep]:
+    """Search beside `host`. The significance is measured from the host as it is fitted `alone`."""
+    start_model = None if start is None else as_parameters(start)
+    steps: list[HostedStep] = []
+    for on_host in add_sources(host.as_host(white), field, n_sources, start_model):
+        count = len(steps) + 1
+        weighted = white.reweighted(on_host.white.variances)
+        sources = promising(on_host.minima, white.n_data)
+        companions = [Companion(*row) for row in sources[0].tolist()]
+        if start is not None and count == n_sources:
+            by_brightness = sorted(start, key=lambda each: each.dmag)
+            sizes = zip(companions, by_brightness, strict=True)
+            companions = [replace(each, diameter_mas=given.diameter_mas) for each, given in sizes]
+
+        model = with_companions(host, companions, field)
+        starts = np.hstack(
+            [sources.reshape(len(sources), -1), np.tile(host.point, (len(sources), 1))]
+        )
+        best, minima = _fit_exactly(model, weighted, starts, field, count)
+        steps.append(HostedStep(best, minima, steps[-1].best.model if steps else alone, on_host))
+    return steps
+
+
+def _fit_exactly(
+    model: SceneModel, white: Whitened, starts: np.ndarray, field: SearchRange, count: int
+) -> tuple[Fitted, Minima]:
+    """Fit the host and its companions from each start. Return the best, and the distinct minima."""
+    points, chi2 = model.descend(white, starts)
+    first = model.at(points[chi2.argmin()])
+    best = settle(first, white)
+    if best.white is not white:  # other weights may favour another minimum
+        points, chi2 = model.descend(best.white, np.vstack([best.model.point, points]))
+        best = Fitted.at(model.at(points[chi2.argmin()]), best.white)
+
+    order = np.argsort(chi2, kind="stable")
+    sources = model.within_bounds(points[order])[:, : 3 * count].reshape(len(points), count, 3)
+    minima = distinct(sources, chi2[order], field)
+    if white.has_amplitudes:
+        best = _with_discs(best, field, count)
+    return best, minima
+
+
+def _with_discs(best: Fitted, field: SearchRange, count: int) -> Fitted:
+    """Fit a diameter to each companion that is bright enough to show one."""
+    for name in companion_names(count):
+        values = best.scene.parameters
+        if values[f"{name}.dmag"] > _DISC_DMAG:
+            continue
+        diameter = f"{name}.diameter_mas"
+        largest_mas = max(field.resolution_mas, values.get(DIAMETER, 0))
+        bounds = best.model.bounds | {
+            diameter: (SMALLEST_DIAMETER * field.resolution_mas, largest_mas)
+        }
+        scene = best.scene.with_parameters({diameter: _FIRST_DIAMETER * field.resolution_mas})
+        disc = Fitted.at(descended(SceneModel(scene, bounds), best.white), best.white)
+        if best.chi2 - disc.chi2 > _DISC_DELTA_CHI2 * disc.chi2 / best.white.n_data:
+            best = settle(disc.model, disc.white)
+    return best

@@ -1,0 +1,85 @@
+"""Other things than a companion that can lower χ² beside a resolved star."""
+
+import numpy as np
+
+from kpwidgets.fitting.scenes.model import SceneModel
+from kpwidgets.fitting.search_range import SearchRange
+from kpwidgets.fitting.stars.fitted import Fitted, residuals_of, settle
+from kpwidgets.fitting.stars.pairs import companions_of
+from kpwidgets.fitting.stars.single import DIAMETER, RESOLVED
+from kpwidgets.scenes.extended import Gaussian, ResolvedFlux
+from kpwidgets.scenes.scene import Scene
+
+# These are rules of thumb. Extended light is tried as a rival if the star alone needs a diameter of
+# this many λ/B, or this much resolved flux, and if the pair leaves this share of the star's χ².
+_LARGE_DIAMETER = 0.3
+_MUCH_RESOLVED_FLUX = 0.25
+_UNEXPLAINED_SHARE = 0.003
+# It wins if it fits better by this Λ, which is 3σ for its three more parameters, without fitting the
+# phases worse by this Λ.
+_BETTER = 14
+_NO_WORSE = 8
+_ANGLES_DEG = (0, 60, 120)
+_WIDTHS = (0.6, 1.5)  # in λ/B
+
+
+def objection_to_pair(alone: Fitted, best: Fitted, count: int, field: SearchRange) -> str:
+    """Return why the brightest companion of a fit with amplitudes is no separate star, or "".
+
+    `alone` is the fit of a single star, and `best` has `count` companions.
+    """
+    companion = companions_of(best.scene, count)[0]
+    if companion.sep_mas < best.scene.parameters[DIAMETER] / 2:
+        return "it lies on the star's own disc, as a spot would"
+
+    star = alone.scene.parameters
+    is_large = star[DIAMETER] > _LARGE_DIAMETER * field.resolution_mas
+    without = np.sum(residuals_of(best.white, alone.scene) ** 2)
+    if not (is_large or star[RESOLVED] > _MUCH_RESOLVED_FLUX):
+        return ""
+    if best.chi2 < _UNEXPLAINED_SHARE * without:
+        return ""
+
+    extended = _fit_extended(best, field)
+    other = residuals_of(best.white, extended.scene)
+    by_phases, by_amplitudes = best.white.components.preference(other, best.residuals.values)
+    light = extended.scene.parameters
+    covers_star = light["extended.fwhm_mas"] > light["extended.sep_mas"]
+    if covers_star and by_phases + by_amplitudes > _BETTER and by_phases > -_NO_WORSE:
+        return (
+            f"extended light, about {light['extended.fwhm_mas']:.2g} mas across, explains the data "
+            "better; make an image with `kpwidgets image --amplitudes`, or use kp.fit_scene"
+        )
+    return ""
+
+
+def _fit_extended(best: Fitted, field: SearchRange) -> Fitted:
+    """Fit the star with an elliptical Gaussian in place of its companions."""
+    resolution_mas = field.resolution_mas
+    bounds = {
+        "extended.fwhm_mas": (0.05 * resolution_mas, 10 * resolution_mas),
+        "extended.dmag": (-5, 8),
+        "extended.axis_ratio": (0.05, 1),
+        "extended.major_axis_deg": (0, 360),
+        "extended.sep_mas": (0, 5 * resolution_mas),
+        "extended.pa_deg": (0, 360),
+        DIAMETER: best.model.bounds[DIAMETER],
+        RESOLVED: best.model.bounds[RESOLVED],
+    }
+    model = SceneModel(Scene(extended=Gaussian(0, 0), resolved=ResolvedFlux()), bounds)
+    starts = [
+        [
+            width * resolution_mas,
+            0,
+            0.6,
+            angle_deg,
+            0.1 * resolution_mas,
+            angle_deg + side_deg,
+            0,
+            0,
+        ]
+        for width in _WIDTHS
+        for angle_deg in _ANGLES_DEG
+        for side_deg in (0, 180)
+    ]
+    return settle(model, best.white, model.within_bounds(np.array(starts)))
