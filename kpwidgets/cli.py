@@ -87,6 +87,7 @@ def _file_flags(command: ArgumentParser) -> None:
 def _data_flags(command: ArgumentParser) -> None:
     """Add the flags of a command that analyses the files, and so must know where north is."""
     _file_flags(command)
+    command.add_argument("--amplitudes", action="store_true", help="fit squared visibilities too")
     command.add_argument(
         "--north",
         choices=("up", "down"),
@@ -99,7 +100,7 @@ def _search_flags(command: ArgumentParser) -> None:
     """Add the range of separations."""
     add = command.add_argument
     add("--min-sep", type=float, metavar="MAS", help="default: λ/4B")
-    add("--max-sep", type=float, metavar="MAS", help="default: from baselines and bandwidth")
+    add("--max-sep", type=float, metavar="MAS", help="default: the field that the data can see")
 
 
 def _contrast_flags(command: ArgumentParser) -> None:
@@ -191,8 +192,14 @@ def _reduce_flags(command: ArgumentParser) -> None:
     add("--star", metavar="NAME", help="the target, in files of phases that hold several")
     add("--instrument", metavar="NAME", help="which of several, in files of phases")
     add("--window", type=float, metavar="PIXELS", help="its radius; default: from the pupil")
+    add("--amplitudes", action="store_true", help="measure squared visibilities too")
 
     # How to calibrate.
+    add(
+        "--calibrator-diameter",
+        **{**files, "metavar": "[NAME=]MAS"},
+        help="a uniform disc's, for --amplitudes: one for all, or by name; default: 0",
+    )
     add(
         "--method",
         type=_calibration_method,

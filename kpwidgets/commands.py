@@ -98,6 +98,7 @@ def survey(arguments: Namespace) -> None:
             arguments.files,
             at_mas=arguments.at,
             north=arguments.north,
+            amplitudes=arguments.amplitudes or None,
             executor=pool,
             **_selection(arguments),
             **_limit_options(arguments),
@@ -150,6 +151,7 @@ def reduce(arguments: Namespace) -> None:
         window_pixels=arguments.window,
         target=arguments.star,
         instrument=arguments.instrument,
+        amplitudes=arguments.amplitudes,
     )
     data, check = _calibrate(arguments, sets)
     given = {name: value for name, value in vars(arguments).items() if name not in _NOT_RECORDED}
@@ -178,6 +180,7 @@ def _calibrate(
         companions=arguments.companions,
         max_sep_mas=arguments.max_sep,
         check=not shows_check,
+        calibrator_diameter_mas=_calibrator_diameters_mas(arguments),
     )
     if not shows_check:
         return data, None
@@ -187,12 +190,32 @@ def _calibrate(
     return data, check
 
 
+def _calibrator_diameters_mas(arguments: Namespace) -> float | dict[str, float]:
+    """Return the one diameter that --calibrator-diameter gives, or those that it gives by name."""
+    given = arguments.calibrator_diameter
+    if given and not arguments.amplitudes:
+        raise kp.InputError("--calibrator-diameter only affects amplitudes. Add --amplitudes.")
+    parts = [text.rpartition("=") for text in given]
+    try:
+        if len(parts) == 1 and not parts[0][0]:
+            return float(parts[0][2])
+        if all(name for name, _, _ in parts):
+            return {name: float(value) for name, _, value in parts} or 0.0
+    except ValueError:
+        pass
+    raise kp.InputError(
+        f"--calibrator-diameter cannot take {' '.join(given)!r}. Give one number of "
+        "milliarcseconds, or NAME=MAS for each calibrator."
+    )
+
+
 def _check_reduction(arguments: Namespace) -> None:
     """Raise, before the long work, the errors that need none of it."""
     from kpwidgets.calibration.calibrate import Settings
 
     # Building the settings checks them.
     Settings(beta=arguments.beta, companions=arguments.companions, max_sep_mas=arguments.max_sep)
+    _calibrator_diameters_mas(arguments)
     # With --star, the target's files may hold the calibrators too.
     if not (arguments.calibrator or arguments.star) and arguments.method != "none":
         raise kp.InputError(
@@ -215,7 +238,10 @@ def _check_output(arguments: Namespace, inputs: list[str]) -> None:
 
 
 def _read(arguments: Namespace) -> kp.KernelPhases:
-    return kp.read(arguments.files, north=arguments.north, **_selection(arguments))
+    amplitudes = arguments.amplitudes or None  # a file of ours then opens as it was saved
+    return kp.read(
+        arguments.files, north=arguments.north, amplitudes=amplitudes, **_selection(arguments)
+    )
 
 
 def _selection(arguments: Namespace) -> dict[str, Any]:

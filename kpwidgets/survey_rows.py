@@ -9,6 +9,7 @@ import numpy as np
 from kpwidgets.base.errors import InputError, collect_warnings
 from kpwidgets.base.repeats import Fingerprints
 from kpwidgets.fitting.companions import fit_companions
+from kpwidgets.fitting.errors.verdict import is_detection
 from kpwidgets.io.read import read, targets_in
 from kpwidgets.io.selection import Selection
 from kpwidgets.limits.contrast import contrast_curve
@@ -79,7 +80,7 @@ class Row:
 def rows_of(
     source: Source,
     selection: Selection,
-    north: str,
+    reading: dict[str, Any],
     search_range: dict[str, Any],
     limit_options: dict[str, Any],
 ) -> list[Row]:
@@ -91,8 +92,8 @@ def rows_of(
         The input.
     selection : Selection
         What to take from a file. If it names no target, every target is searched.
-    north : {"up", "down"}
-        As for `read`.
+    reading : dict
+        The options `north` and `amplitudes` of `read`.
     search_range : dict
         The options `min_sep_mas` and `max_sep_mas`, of both the fit and the limits.
     limit_options : dict
@@ -107,9 +108,11 @@ def rows_of(
     def row_for(target: str | None) -> Row:
         try:
             if isinstance(source, Path):
-                data = read(source, north=north, **vars(replace(selection, target=target)))
-            else:
+                data = read(source, **reading, **vars(replace(selection, target=target)))
+            elif reading["amplitudes"] is None:
                 data = source
+            else:
+                data = source.with_amplitudes(reading["amplitudes"])
             return _search(data, search_range, limit_options)
         except Exception as error:
             return failed_row(source, error, target)
@@ -139,6 +142,8 @@ def _search(data: KernelPhases, search_range: dict[str, Any], limit_options: dic
     if fit.detected:
         numbers |= {name: getattr(fit.companions[0], name) for name in COMPANION_COLUMNS}
         notes += fit.notes
+    elif is_detection(fit.false_alarm):  # a check has objected, which the numbers do not show
+        notes.append(str(fit.verdict))
     notes += curve.notes
     return Row(
         target=data.target,

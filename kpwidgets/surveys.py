@@ -203,6 +203,7 @@ def survey(
     wavelength_um: tuple[float, float] | None = None,
     mjd: tuple[float, float] | None = None,
     north: str = "up",
+    amplitudes: bool | None = None,
     executor: Executor | None = None,
     progress: bool = True,
 ) -> Survey:
@@ -238,6 +239,8 @@ def survey(
         The (low, high) ranges of wavelength, in microns, and of modified Julian date to use.
     north : {"up", "down"}, default "up"
         For image-plane files: whether north is increasing or decreasing row.
+    amplitudes : bool, optional
+        Whether to fit squared visibilities too, as for `read`. A target with none then fails.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Where to run. Each input is one job. Workers must see the files under the same absolute
         paths. By default the inputs are analysed here, one after another.
@@ -277,7 +280,7 @@ def survey(
     work = partial(
         rows_of,
         selection=selection,
-        north=north,
+        reading={"north": north, "amplitudes": amplitudes},
         search_range=search_range,
         limit_options=limit_options,
     )

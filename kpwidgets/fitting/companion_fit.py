@@ -175,6 +175,17 @@ class CompanionFit(Result):
         is_alike = np.array_equal(stated.components.sizes, self.data._white.components.sizes)
         return stated.reweighted(self._variances if is_alike else None)
 
+    def _less_host(self, white: Whitened) -> Whitened:
+        """Return the fitted data less all but the `companions`, so that they can be moved."""
+        if self._model is None:
+            return white
+        parts = self._model.scene.components.items()
+        host = Scene(**{name: part for name, part in parts if not name.startswith("companion")})
+        bounds = {
+            name: self._model.bounds[name] for name in self._model.names if name in host.parameters
+        }
+        return SceneModel(host, bounds).as_host(white.reweighted(self._variances))
+
     def summary(self) -> str:
         """Return the fit in words.
 

@@ -36,8 +36,8 @@ from kpwidgets.scenes.scene import as_scene
 
 MAX_COMPANIONS = 6  # each one more makes the search slower and less sure
 
-# These are rules of thumb. A fit that leaves under this share of χ² has found the right place.
-_UNEXPLAINED_SHARE = 0.03
+# These are rules of thumb. A fit that leaves under this share of the signal has found the right place.
+_UNEXPLAINED_SHARE = 0.1
 # Any other is poor if its χ² is this many σ too high. Under this reduced χ² the errors are
 # overstated, and say nothing.
 _POOR_SIGMA = 3
@@ -169,9 +169,11 @@ def _look_further(
 def _is_poor(fit: CompanionFit) -> bool:
     """Return whether a fit may be an inner alias of a source beyond its range, or have missed one."""
     first = fit.evidence[0]
-    if fit.chi2 < _UNEXPLAINED_SHARE * (first.chi2 + first.delta_chi2):
+    is_overstated = fit.chi2_reduced < _OVERSTATED_CHI2_REDUCED
+    noise = 0 if is_overstated else fit.n_data
+    if fit.chi2 - noise < _UNEXPLAINED_SHARE * (first.chi2 + first.delta_chi2 - noise):
         return False
-    if fit.chi2_reduced < _OVERSTATED_CHI2_REDUCED:
+    if is_overstated:
         return is_detection(fit.false_alarm)
     return bool(fit.chi2_reduced > 1 + _POOR_SIGMA * np.sqrt(2 / fit.n_data))
 

@@ -20,6 +20,7 @@ Model = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # These are rules of thumb that trade the cost of a descent against its care.
 _MAX_STEPS = 150
+_MAX_ROUGH_STEPS = 25
 # The damping shortens the step. It falls after a step that lowers χ², and rises after any other.
 _FIRST_DAMPING = 1e-3
 _LEAST_DAMPING = 1e-10
@@ -29,6 +30,7 @@ _DAMPING_RISE = 8
 # reduced χ². Fits to variants of the data need less precision, since only their scatter is used.
 _TOLERANCE = 1e-5
 _VARIANT_TOLERANCE = 2e-3
+_ROUGH_TOLERANCE = 2e-2
 # A model is abandoned if this many times its progress would not bring it near the best of its
 # batch. Near is within _NEAR_DELTA_CHI2, which leaves room for the local minima that a fit lists.
 _OPTIMISM = 30
@@ -77,12 +79,15 @@ class Descent(NamedTuple):
         The bounds on the parameters and on the steps.
     abandons_slow : bool, default False
         Whether to abandon starts that creep along a valley, as peaks of noise do.
+    is_rough : bool, default False
+        Whether to stop about a tenth of an error from the minimum, and after a few dozen steps.
     """
 
     white: Whitened
     model: Model
     limits: Limits
     abandons_slow: bool = False
+    is_rough: bool = False
 
     def run(
         self, starts: np.ndarray, size: int, variants: Variants | None = None
@@ -106,7 +111,7 @@ class _Batch:
     """
 
     def __init__(self, problem: Descent, starts: np.ndarray, variants: Variants | None) -> None:
-        self._white, self._model, limits, self._abandons_slow = problem
+        self._white, self._model, limits, self._abandons_slow, self._is_rough = problem
         self._low, self._high, self._longest_step = limits
         self._variants = variants
         self._identity = np.eye(starts.shape[1])
@@ -121,7 +126,7 @@ class _Batch:
     def run(self) -> None:
         """Move the models until each has converged or been abandoned."""
         active = np.flatnonzero(np.isfinite(self.chi2))
-        for step_number in range(1, _MAX_STEPS + 1):
+        for step_number in range(1, (_MAX_ROUGH_STEPS if self._is_rough else _MAX_STEPS) + 1):
             step, promised_fall = self._propose(active)
             if self._variants is None:
                 goes_on = self._may_still_compete(active, promised_fall, step_number)
@@ -158,6 +163,8 @@ class _Batch:
         chi2_reduced = max(least_chi2 / self._white.n_data, 1e-8)
         # The tolerance follows a reduced χ² under 1. It loosens again only above 100.
         tolerance = _TOLERANCE * min(chi2_reduced, max(chi2_reduced * 1e-2, 1))
+        if self._is_rough:
+            tolerance = _ROUGH_TOLERANCE * chi2_reduced
         goes_on = promised_fall > tolerance
         if step_number > 2:
             goes_on &= _OPTIMISM * promised_fall > behind - _NEAR_DELTA_CHI2 * max(chi2_reduced, 1)

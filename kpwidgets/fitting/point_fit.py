@@ -8,7 +8,7 @@ import numpy as np
 from kpwidgets.fitting.companion_fit import CompanionFit, Evidence, Rival
 from kpwidgets.fitting.errors.final_weights import final_model_and_errors
 from kpwidgets.fitting.errors.scaling import Residuals, ScaledErrors
-from kpwidgets.fitting.errors.verdict import is_detection, objection_to
+from kpwidgets.fitting.errors.verdict import is_detection, objection_to, objection_to_misfit
 from kpwidgets.fitting.false_alarm import gaussian_sigma
 from kpwidgets.fitting.joint_search import (
     JointSearch,
@@ -86,7 +86,8 @@ def fit_points(
     )
     if not is_detection(fit.false_alarm):
         return fit
-    return replace(fit, _objection=objection_to(data, white, np.empty((0, 3)), model))
+    objection = objection_to(data, white, np.empty((0, 3)), model)
+    return replace(fit, _objection=objection or objection_to_misfit(data, fit.scene))
 
 
 def _with_every_channel(

@@ -12,7 +12,7 @@ from kpwidgets.limits.curve import ContrastCurve
 from kpwidgets.limits.injection import injection_curve
 from kpwidgets.limits.sensitivity import Sensitivity
 from kpwidgets.phases.kernel_phases import KernelPhases
-from kpwidgets.phases.point_sources import CompanionsLike
+from kpwidgets.phases.point_sources import ModelLike
 
 METHODS = ("sigma", "ratio", "injection")
 
@@ -24,7 +24,7 @@ def contrast_curve(
     method: str = "sigma",
     min_sep_mas: float | None = None,
     max_sep_mas: float | None = None,
-    subtract: CompanionsLike = None,
+    subtract: ModelLike = None,
     scale_errors: bool = True,
     false_alarm: float = 0.01,
     completeness: float = 0.9,
@@ -49,8 +49,9 @@ def contrast_curve(
         `completeness` of injected companions.
     min_sep_mas, max_sep_mas : float, optional
         The range of separations, as for `fit_companions`.
-    subtract : CompanionFit, Companion or sequence of Companion, optional
-        Known companions to subtract first.
+    subtract : Scene, component, sequence of components or fit, optional
+        What to subtract first, such as a companion or a disc. If the data fits amplitudes, the
+        star's diameter and any resolved flux are fitted too.
     scale_errors : bool, default True
         Whether to scale the errors up to what the residuals show, as a fit does.
     false_alarm : float, default 0.01

@@ -27,6 +27,7 @@ from kpwidgets.phases.point_sources import (
     model_phases,
 )
 from kpwidgets.phases.whitening import column_dot
+from kpwidgets.scenes.scene import Scene
 
 # Two positions are aliases, which the data cannot tell apart, if their signals correlate this well.
 _ALIAS_CORRELATION = 0.97
@@ -52,6 +53,8 @@ class BlindSearch:
         As in a `Sensitivity`.
     absorbed : ndarray or None
         Orthonormal columns that span what a new fit of the known companions can take up.
+    subtracted : Scene
+        All that is known to be there.
     """
 
     background: Background
@@ -59,6 +62,7 @@ class BlindSearch:
     scanned: Scan
     false_alarms: FalseAlarm
     absorbed: np.ndarray | None
+    subtracted: Scene
 
     @classmethod
     def of(cls, sensitivity: Sensitivity) -> "BlindSearch":
@@ -73,6 +77,7 @@ class BlindSearch:
             sensitivity.scanned,
             sensitivity.false_alarms,
             absorbed,
+            sensitivity.scene,
         )
 
     def flux_errors(self, offsets: np.ndarray) -> np.ndarray:
@@ -142,7 +147,7 @@ def recovered_in_noise(
     log_false_alarm = search.false_alarms.log_probability(
         residuals_without, residuals_with, search.rings_at(sources[:, 0])
     )
-    if not len(search.background.known):
+    if search.background.is_odd:
         log_false_alarm += log_equal_pair_penalty(white, models[:, -1])
     recovered = (log_false_alarm < np.log(false_alarm)) & search.are_same(sources, models[:, -1])
 
@@ -160,13 +165,12 @@ def recovered_after_calibration(
     search: BlindSearch, recalibration: Recalibration, false_alarm: float, batch: Batch
 ) -> np.ndarray:
     """Add each source to the target's sets, calibrate and search. Return whether it is found."""
-    known = [Companion(*row) for row in search.background.known.tolist()]
     found = []
     is_significant = []
     for source in batch.sources.tolist():
         with collect_warnings():
             fit = fit_companions(
-                recalibration.with_injected(Companion(*source), removed=known),
+                recalibration.with_injected(Companion(*source), removed=search.subtracted),
                 min_sep_mas=search.search_range.min_sep_mas,
                 max_sep_mas=search.search_range.max_sep_mas,
             )

@@ -1,5 +1,6 @@
 """The error of a companion's flux at each position, and the limits that follow (section 3.1)."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,18 +17,20 @@ from kpwidgets.fitting.joint_search import add_sources
 from kpwidgets.fitting.least_squares import refine
 from kpwidgets.fitting.search import promising_peaks
 from kpwidgets.fitting.search_range import SearchRange
+from kpwidgets.fitting.stars.hosted_fit import fit_host
 from kpwidgets.limits.chi2_ratio import ratio_limits
 from kpwidgets.limits.curve import ContrastCurve
+from kpwidgets.phases.binning import binned
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import (
     Background,
     Companion,
-    CompanionsLike,
-    as_companions,
+    ModelLike,
     as_parameters,
     model_phases,
 )
 from kpwidgets.phases.whitening import Whitened, column_dot
+from kpwidgets.scenes.scene import Scene, as_scene
 
 # σ_c takes the phases as proportional to the flux ratio, which fails for a companion this bright.
 LINEAR_DMAG = 2.0
@@ -53,8 +56,8 @@ class Sensitivity:
         The calibrated phases.
     search_range : SearchRange
         The separations to cover.
-    subtract : CompanionFit, Companion or sequence of Companion, optional
-        Known companions.
+    subtract : Scene, component, sequence of components or fit, optional
+        What is known to be there.
     scale_errors : bool
         Whether to scale the errors up to what the residuals show.
 
@@ -63,7 +66,9 @@ class Sensitivity:
     sep_mas, pa_deg, offsets : ndarray
         The axes of the map, and its positions in mas, shape (n_rings, n_spokes, 2).
     background : Background
-        The data with its variance components reweighted, and the known companions.
+        The data with its variance components reweighted, and what is known to be there.
+    scene : Scene
+        What was subtracted, and `subtracted` holds its companions.
     error_scale : float
         The factor on its errors, which is that on the stated ones for a typical position.
     ring_scale : ndarray, shape (n_rings,)
@@ -74,24 +79,31 @@ class Sensitivity:
         self,
         data: KernelPhases,
         search_range: SearchRange,
-        subtract: CompanionsLike = None,
+        subtract: ModelLike = None,
         scale_errors: bool = True,
     ) -> None:
         self.data = data
         self.search_range = search_range
-        self.subtracted = as_companions(subtract)
+        self.scene = as_scene(subtract)
+        self.subtracted = self.scene.companions
         self.sep_mas, self.pa_deg = polar_grid(search_range)
         self.offsets = offsets_mas(self.sep_mas[:, None], self.pa_deg)
         self.notes: list[str] = []
 
-        stated = check_data(data)
+        stated = binned(data.blocks, check_data(data), search_range.max_sep_mas)
         known = as_parameters(self.subtracted)
+        if stated.has_amplitudes or not self.scene._is_points:
+            host = fit_host(stated, None if self.scene == Scene() else subtract)
+            stated = host.model.as_host(stated)
+            known = known[:0]  # they are in the host
         weighted, with_one_more, log_false_alarm = self._search(stated, known)
         # Scale the errors as the subtracted fit did or, with none, as a blind fit would.
         model = known
-        if is_detection(np.exp(log_false_alarm)) and not objection_to(data, stated, known, with_one_more):
+        if is_detection(np.exp(log_false_alarm)) and not objection_to(
+            data, stated, known, with_one_more
+        ):
             self.notes.append(self._leftover_note(dmag=with_one_more[-1, 2]))
-            if not self.subtracted:
+            if self.scene == Scene():
                 model = with_one_more
 
         errors = ScaledErrors(stated, 1.0)
@@ -111,14 +123,20 @@ class Sensitivity:
         if not len(known):
             (step,) = add_sources(stated, self.search_range, n_sources=1, start=None)
             return step.white, step.minima.models[0], step.log_false_alarm
+        # The known companions may lie outside the range of the limits, and must stay there.
+        reach = replace(
+            self.search_range,
+            min_sep_mas=min(self.search_range.min_sep_mas, known[:, 0].min()),
+            max_sep_mas=max(self.search_range.max_sep_mas, known[:, 0].max()),
+        )
         white = Residuals.of_sources(stated, known).best_weights()
         if white is not stated:  # other weights move the known sources, which is no new companion
-            known = refine(white, known[None], self.search_range)[0][0]
+            known = refine(white, known[None], reach)[0][0]
         background = Background(white, known)
         scanned = scan(background, self.search_range)
         peaks = promising_peaks(scanned, _N_PEAKS_TRIED)
         starts = np.array([np.vstack([known, peak]) for peak in peaks])
-        models, _ = refine(white, starts, self.search_range)  # the best first
+        models, _ = refine(white, starts, reach)  # the best first
         return (
             white,
             models[0],
@@ -137,7 +155,7 @@ class Sensitivity:
 
     def _leftover_note(self, dmag: float) -> str:
         advice = "Fit it and subtract it."
-        if self.subtracted:
+        if self.scene != Scene():
             advice = "If it is real, fit one more companion and subtract that too."
         return (
             "A clear companion, or an error that looks like one, is left in the data at Δmag "
@@ -147,9 +165,9 @@ class Sensitivity:
     @cached_property
     def flux_error(self) -> np.ndarray:
         """σ_c on the map, before `error_scale` and `ring_scale`."""
-        if len(self.background.known):
+        if not self.background.is_odd:
             return flux_errors(self.background, self.search_range, self.offsets)
-        # With no other companion it is the same on the far side of the star.
+        # For phases beside a lone star it is the same on the far side of the star.
         near_side = self.offsets[:, : len(self.pa_deg) // 2]
         return np.tile(flux_errors(self.background, self.search_range, near_side), 2)
 
@@ -202,7 +220,7 @@ class Sensitivity:
         return self.curve_from(flux_ratios, float(sigma), meaning, method="ratio")
 
     def signal_of(self, companion: Companion) -> tuple[np.ndarray, float]:
-        """Return what a test companion would add to each observable in degrees, and its S/N."""
+        """Return what a test companion would add to each phase in degrees, and its S/N."""
         white = self.background.white
         known = self.background.known
         both = np.vstack([known, as_parameters(companion)])
@@ -210,7 +228,8 @@ class Sensitivity:
         observables_rad = white.observables(added_rad)
         error_scale = self.error_scale * self.ring_scale_at(companion.sep_mas)
         signal_to_noise = np.linalg.norm(white.whiten(observables_rad)) / error_scale
-        signal_rad = np.concatenate([part.ravel() for part in observables_rad])
+        of_phases = observables_rad[: white.n_phase_stacks]
+        signal_rad = np.concatenate([np.empty(0), *(part.ravel() for part in of_phases)])
         return np.degrees(signal_rad), float(signal_to_noise)
 
 

@@ -121,6 +121,11 @@ class Whitened(Frequencies):
         return self.n_phases < self.n_uv
 
     @property
+    def n_phase_stacks(self) -> int:
+        """How many of the arrays that `observables` returns hold phases. They come first."""
+        return sum(stack.uv_rows.start < self.n_phases for stack in self._stacks)
+
+    @property
     def squared_visibilities(self) -> np.ndarray:
         """The measured V² at each frequency after the first `n_phases`."""
         snapshots = [snapshot for block in self._blocks for snapshot in block.snapshots]

@@ -11,6 +11,7 @@ from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.noise.repeats import sky_rotation_rad
 from kpwidgets.phases.point_sources import Background, Companion
 from kpwidgets.phases.whitening import Whitened
+from kpwidgets.scenes.scene import Scene
 
 DETECTION_FALSE_ALARM = 0.0027  # 3σ
 MIN_CALIBRATOR_SETS = 3  # to measure a systematic error, as the paper says
@@ -22,6 +23,11 @@ _LEAST_SIGNAL_TO_NOISE = 3
 _LEAST_MOTION_RESOLUTIONS = 0.1
 # Inside this many λ/B, nearly all of a source's signal has a shape that aberrations give too.
 _UNRESOLVED_RESOLUTIONS = 0.6
+# No error of calibration is this many degrees. A model that misses the phases by more, with this
+# reduced χ² and this share of a single star's χ², has only caught a part of something else.
+_MISFIT_DEG = 20
+_MISFIT_CHI2_REDUCED = 10
+_MISFIT_SHARE = 0.2
 
 
 class _Step(Protocol):
@@ -115,6 +121,26 @@ def objection_to(data: KernelPhases, white: Whitened, known: np.ndarray, model: 
         if np.linalg.norm(beyond_cubic) < _LEAST_SIGNAL_TO_NOISE * errors.error_scale:
             return "a calibration error looks the same this close to the star, at one sky angle"
     return ""
+
+
+def objection_to_misfit(data: KernelPhases, scene: Scene) -> str:
+    """Return an objection if a significant model is nowhere near the phases, or else ""."""
+    white = data._white
+    n_phases = sum(each.n_data for each in data.snapshots if not each.is_amplitude)
+    chi2 = np.sum(data.residuals(scene)[:n_phases] ** 2)  # the phases come first
+    if chi2 <= _MISFIT_CHI2_REDUCED * n_phases:
+        return ""
+    if chi2 < _MISFIT_SHARE * np.sum(white.values[:n_phases] ** 2):
+        return ""
+    compared = data.compare(scene)
+    squares_deg2 = (compared["data_deg"] - compared["model_deg"]) ** 2
+    rms_deg = np.sqrt(np.average(squares_deg2, weights=compared["error_deg"] ** -2.0))
+    if rms_deg < _MISFIT_DEG:
+        return ""
+    return (
+        f"it misses the phases by {rms_deg:.0f}° rms, so the source is something else; try more "
+        "companions, fewer nights at a time, or an image"
+    )
 
 
 def _has_one_sky_angle(data: KernelPhases, sep_resolutions: float) -> bool:

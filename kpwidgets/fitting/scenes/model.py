@@ -1,6 +1,7 @@
 """`SceneModel`: a scene with some parameters free, as a function of a vector of numbers."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 
 import numpy as np
 
@@ -136,7 +137,11 @@ class SceneModel:
         return phases_rad, differences / steps
 
     def descend(
-        self, white: Whitened, starts: np.ndarray, variants: Variants | None = None
+        self,
+        white: Whitened,
+        starts: np.ndarray,
+        variants: Variants | None = None,
+        is_rough: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Go from each start, (n_starts, n_free), to a minimum. Return them and their χ², in order.
 
@@ -148,7 +153,7 @@ class SceneModel:
             longest_step=self._longest_steps(white),
         )
         size = max(_BATCH_ELEMENTS // (white.n_uv * (1 + len(self.names))), 1)
-        descent = Descent(white, lambda points: self.phases_and_slopes(white, points), limits)
+        descent = Descent(white, partial(self.phases_and_slopes, white), limits, is_rough=is_rough)
         return descent.run(starts, size, variants)
 
     def _longest_steps(self, white: Whitened) -> np.ndarray:
@@ -156,6 +161,7 @@ class SceneModel:
         resolution_mas = 1 / np.hypot(*white.uv_per_mas.T).max()
         by_ending = {
             "sep_mas": _LONGEST_STEP_RESOLUTIONS * resolution_mas,
+            "diameter_mas": _LONGEST_STEP_RESOLUTIONS * resolution_mas / 2,
             "_deg": LONGEST_STEP_DEG,
             "dmag": LONGEST_STEP_DMAG,
         }

@@ -9,6 +9,7 @@ amplitudes have little to say.
 """
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -21,8 +22,10 @@ from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.fitting.stars.fitted import residuals_of, settle
 from kpwidgets.fitting.stars.hosted_fit import HostedSearch
 from kpwidgets.fitting.stars.pairs import companions_of, with_companions
-from kpwidgets.fitting.stars.single import DIAMETER
+from kpwidgets.fitting.stars.single import DIAMETER, MOST_FALL_BY_SEEING, may_be_seeing
+from kpwidgets.phases.binning import n_uv_after_binning
 from kpwidgets.phases.blocks import is_single_telescope
+from kpwidgets.phases.closure_blocks import epoch_numbers
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import as_parameters, model_phases
 from kpwidgets.scenes.scene import STAR, Scene
@@ -32,13 +35,19 @@ _RUN_AMPLITUDES = "fit them too, with amplitudes=True or --amplitudes"
 
 # These are rules of thumb. The amplitudes plainly agree with a fit if, against its V², they are
 # lower by no more than the first figure overall, fall by no more than the second towards the longest
-# baseline, and scatter by no more than the third. Seeing alone can make a mask's fall by the fourth.
+# baseline, and scatter by no more than the third.
 _MOST_LOSS = 0.25
 _MOST_FALL = 0.08
 _MOST_SCATTER = 0.05
-_MOST_FALL_BY_SEEING = 0.5
+# A search with the amplitudes goes out to this many λ/B, or twice as far as the fit. It takes only
+# so many exposures that the fit would have this significance, if that leaves these frequencies.
+_NEAR_RESOLUTIONS = 10
+_AMPLE_SIGMA = 20
+_FEW_FREQUENCIES = 1000
+_FEWEST_EXPOSURES = 6
 # They contradict a pair if they prefer the star alone by this Λ, which is 4σ.
 _CONTRADICTION = 16
+_CONFIRMATION = 50  # and they bear it out if they prefer the pair by this
 # A resolved star explains the phases if it gains this share of what the companions gain.
 _EXPLAINED_SHARE = 0.5
 _SAME_PLACE_RESOLUTIONS = 0.5
@@ -71,7 +80,7 @@ def checked_against_amplitudes(
     if _plainly_agree(fit):
         return fit
     try:
-        joint = HostedSearch(fit.data.with_amplitudes(), field, len(fit.companions))
+        joint = _fit_with_amplitudes(fit, field)
     except InputError:  # too few data to fit the star's size too
         return fit
 
@@ -84,8 +93,9 @@ def checked_against_amplitudes(
     if joint.objection:
         return replace(fit, _objection=fit._objection or joint.objection)
 
-    if joint.is_detected and (is_confirmed or may_move):
-        sized = _with_sizes(fit, joint, found, scale_errors)
+    may_move = may_move and joint.is_detected and _support_of_amplitudes(joint) > _CONTRADICTION
+    if is_confirmed or may_move:
+        sized = _with_sizes(fit, joint, found, field, scale_errors)
         tolerance = COMPARABLE_DELTA_CHI2 * fit.error_scale**2
         is_as_good = _chi2_of(fit, sized.scene) < _chi2_of(fit, fit.scene) + tolerance
         if sized.detected and not is_confirmed and is_as_good:
@@ -116,12 +126,56 @@ def _plainly_agree(fit: CompanionFit) -> bool:
     coefficients = np.linalg.lstsq(smooth, misfit)[0]
     loss, fall = -coefficients
     left = misfit - smooth @ coefficients
-    most_fall = _MOST_FALL_BY_SEEING if is_single_telescope(amplitudes.snapshots) else _MOST_FALL
+    most_fall = MOST_FALL_BY_SEEING if is_single_telescope(amplitudes.snapshots) else _MOST_FALL
     if loss > _MOST_LOSS or fall > most_fall or np.std(left) > _MOST_SCATTER:
         return False
     # The pair's own ripple must also be there, at least by half.
     own_ripple = ripple - smooth @ np.linalg.lstsq(smooth, ripple)[0]
     return bool(np.sum(left**2) <= np.sum((left + own_ripple) ** 2))
+
+
+def _fit_with_amplitudes(fit: CompanionFit, field: SearchRange) -> HostedSearch:
+    """Fit the phases and amplitudes together: from the fit if they bear it out, or else blindly."""
+    data = _enough_data(fit)
+    near = _near(fit, field)
+    count = len(fit.companions)
+    if not fit.rivals:
+        local = HostedSearch(data, near, count, start=fit.companions)
+        found = companions_of(local.steps[-1].best.scene, count)
+        stayed = _are_in_same_place(fit.companions[0], found[0], field)
+        if stayed and _support_of_amplitudes(local) > _CONFIRMATION:
+            return local
+    return HostedSearch(data, near, count)
+
+
+def _support_of_amplitudes(joint: HostedSearch) -> float:
+    """Return the Λ by which the amplitudes prefer the companions of a search to the star alone."""
+    best = joint.steps[-1].best
+    alone = residuals_of(best.white, joint.alone.scene)
+    return best.white.components.preference(best.residuals.values, alone)[1]
+
+
+def _enough_data(fit: CompanionFit) -> KernelPhases:
+    """Return the phases and amplitudes of as many exposures as it takes to check a fit."""
+    data = fit.data.with_amplitudes()
+    n_uv = n_uv_after_binning(fit.data._white, fit.max_sep_mas)
+    share = max((_AMPLE_SIGMA / max(fit.evidence[-1].sigma, 1)) ** 2, _FEW_FREQUENCIES / n_uv)
+    if share >= 1:
+        return data
+    exposures = epoch_numbers(block.snapshots[0] for block in data.blocks)
+    n_exposures = exposures.max() + 1
+    n_kept = max(int(share * n_exposures), _FEWEST_EXPOSURES)
+    is_kept = np.isin(exposures, np.linspace(0, n_exposures - 1, n_kept).round())
+    some = replace(data, blocks=tuple(compress(data.blocks, is_kept)))
+    has_both = len({block.is_amplitude for block in some.blocks}) == 2
+    return some if has_both else data
+
+
+def _near(fit: CompanionFit, field: SearchRange) -> SearchRange:
+    """Return the part of a range in which the amplitudes seek a better place than the fit's."""
+    outermost_mas = max(each.sep_mas for each in fit.companions)
+    near_mas = max(2 * outermost_mas, _NEAR_RESOLUTIONS * field.resolution_mas)
+    return replace(field, max_sep_mas=min(near_mas, field.max_sep_mas))
 
 
 def _are_in_same_place(one: Companion, other: Companion, field: SearchRange) -> bool:
@@ -141,13 +195,18 @@ def _star_explains_phases(fit: CompanionFit, star: Scene) -> bool:
 
 
 def _with_sizes(
-    fit: CompanionFit, joint: HostedSearch, found: list[Companion], scale_errors: bool
+    fit: CompanionFit,
+    joint: HostedSearch,
+    found: list[Companion],
+    field: SearchRange,
+    scale_errors: bool,
 ) -> CompanionFit:
     """Fit the phases again, from the companions `found`, with the diameters held at theirs."""
     best = joint.steps[-1].best
     star = best.scene.components[STAR]
     assert isinstance(star, Star)
-    sized = HostedSearch(fit.data, joint.field, len(found), found, Scene(star)).fit(scale_errors)
+    search = HostedSearch(fit.data, field, len(found), found, Scene(star))
+    sized = search.fit(scale_errors, fit.detection_map)
 
     # The sizes are uncertain, and that adds to the error of each brightness.
     covariance = sized.covariance.copy()
@@ -176,10 +235,8 @@ def _needs_correction(fit: CompanionFit, sized: CompanionFit) -> bool:
     diameter_mas = sized.star_diameter_mas or 0.0
     if diameter_mas < _MEASURED_SIGMA * (sized.star_diameter_err_mas or 0.0):
         return False
-    if is_single_telescope(fit.data.snapshots):
-        on_longest = Scene(Star(diameter_mas)).visibility(1 / fit.data.resolution_mas, 0)
-        if 1 - abs(on_longest) ** 2 < _MOST_FALL_BY_SEEING:
-            return False
+    if may_be_seeing(fit.data, diameter_mas):
+        return False
     change = abs(sized.companions[0].dmag - fit.companions[0].dmag)
     return change > max(_LEAST_CORRECTION_DMAG, sized.companions[0].dmag_err)
 

@@ -24,9 +24,7 @@ class Fitted(NamedTuple):
     @classmethod
     def at(cls, model: SceneModel, white: Whitened) -> "Fitted":
         """Return a model as it is, with its residuals for the weights of `white`."""
-        phases_rad, slopes = model.phases_and_slopes(white, model.point[None])
-        whitened = white.project(slopes[:, 0]) if model.names else np.empty((white.n_data, 0))
-        return cls(model, Residuals(white, white.residuals(phases_rad)[:, 0], whitened))
+        return cls(model, model.residuals(white))
 
     @property
     def scene(self) -> Scene:
@@ -63,11 +61,15 @@ def residuals_of(white: Whitened, scene: Scene) -> np.ndarray:
     return white.residuals(scene_phases(white, scene))[:, 0]
 
 
-def descended(model: SceneModel, white: Whitened, starts: np.ndarray | None = None) -> SceneModel:
+def descended(
+    model: SceneModel, white: Whitened, starts: np.ndarray | None = None, is_rough: bool = True
+) -> SceneModel:
     """Return the model at the lowest minimum below some starts; by default, below its own point."""
     if not model.names:
         return model
-    points, chi2 = model.descend(white, model.point[None] if starts is None else starts)
+    points, chi2 = model.descend(
+        white, model.point[None] if starts is None else starts, is_rough=is_rough
+    )
     return model.at(points[chi2.argmin()])
 
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from kpwidgets.base.errors import InputError
 from kpwidgets.fitting.companion_fit import CompanionFit, Rival
+from kpwidgets.fitting.detection_map import DetectionMap
 from kpwidgets.fitting.errors.scaling import ScaledErrors
-from kpwidgets.fitting.errors.verdict import is_detection, objection_to
+from kpwidgets.fitting.errors.verdict import is_detection, objection_to, objection_to_misfit
 from kpwidgets.fitting.false_alarm import gaussian_sigma
 from kpwidgets.fitting.joint_search import JointSearch, overall_log_false_alarm
 from kpwidgets.fitting.point_fit import choose_minimum, evidence_of
@@ -19,9 +20,14 @@ from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.fitting.stars import rivals
 from kpwidgets.fitting.stars.fitted import Fitted, descended, residuals_of, settle, without_phases
 from kpwidgets.fitting.stars.pairs import HostedStep, companion_names, companions_of, search_beside
-from kpwidgets.fitting.stars.single import DIAMETER, RESOLVED, fit_single_star, with_nuisance_terms
+from kpwidgets.fitting.stars.single import (
+    DIAMETER,
+    RESOLVED,
+    fit_single_star,
+    may_be_seeing,
+    with_nuisance_terms,
+)
 from kpwidgets.phases.binning import binned
-from kpwidgets.phases.blocks import is_single_telescope
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import as_parameters
 from kpwidgets.phases.whitening import Whitened
@@ -51,8 +57,8 @@ class _Final(NamedTuple):
         return float(min(np.sqrt(self.covariance[index, index]), width))
 
 
-def background_model(background: ModelLike, white: Whitened) -> SceneModel:
-    """Return a user's background, with a fit's parameters free, and any nuisance terms added."""
+def _background_model(background: ModelLike) -> SceneModel:
+    """Return a user's background, with a fit's parameters free."""
     model = getattr(background, "_model", None) or SceneModel(as_scene(background), {})
     # The search gives these names to the companions that it adds.
     components = model.scene.components
@@ -62,15 +68,15 @@ def background_model(background: ModelLike, white: Whitened) -> SceneModel:
     for full_name, limits in model.bounds.items():
         name, _, parameter = full_name.partition(".")
         bounds[f"{names[name]}.{parameter}"] = limits
-    model = SceneModel(scene, bounds)
-    return with_nuisance_terms(model, white) if white.has_amplitudes else model
+    return SceneModel(scene, bounds)
 
 
 def fit_host(white: Whitened, background: ModelLike) -> Fitted:
     """Return the best model with no further companion: the background, or else a single star."""
     if background is None:
         return fit_single_star(white)
-    return settle(background_model(background, white), white)
+    model = _background_model(background)
+    return settle(with_nuisance_terms(model, white) if white.has_amplitudes else model, white)
 
 
 class HostedSearch:
@@ -132,8 +138,11 @@ class HostedSearch:
         sources = as_parameters(companions_of(best.scene, len(self.steps)))
         on_host = self.alone.model.as_host(self._coarse)
         objection = objection_to(self.data, on_host, np.empty((0, 3)), sources)
+        objection = objection or objection_to_misfit(self.data, best.scene)
         if self._is_star and not objection:
-            objection = rivals.objection_to_pair(self.alone, best, len(self.steps), self.field)
+            objection = rivals.objection_to_pair(
+                self.data, self.alone, best, len(self.steps), self.field
+            )
         return objection
 
     @property
@@ -161,21 +170,20 @@ class HostedSearch:
         is_single_star = self._is_star and found is self.alone
         least_error_scale = 1.0
         if self._coarse is not white:
-            # An error that neighbouring channels share stands out once they are averaged.
-            least_error_scale = found.residuals.errors_by_kind().error_scale
+            if not white.has_amplitudes:  # whose own variance components would show it
+                # An error that neighbouring channels share stands out once they are averaged.
+                least_error_scale = found.residuals.errors_by_kind().error_scale
             weighted = Fitted.at(found.model, white).residuals.best_weights()
             found = settle(found.model, weighted, ignores_phases=is_single_star)
 
         errors = found.residuals.errors_by_kind()
         fitted_to = without_phases(errors.white) if is_single_star else errors.white
-        free = Fitted.at(descended(found.model, fitted_to), fitted_to)
+        free = Fitted.at(descended(found.model, fitted_to, is_rough=False), fitted_to)
         if self._has_moved(found.scene, free.scene):  # a shared error has pulled it away
             errors = found.residuals.errors_with_best_weights()
-            free = Fitted.at(descended(found.model, errors.white), errors.white)
+            free = Fitted.at(descended(found.model, errors.white, is_rough=False), errors.white)
 
         model = self._without_needless_terms(free, errors.error_scale)
-        if self._coarse is not white and self.data._white.has_amplitudes:
-            least_error_scale = 1.0  # their own variance components have shown it already
         errors = ScaledErrors(errors.white, max(errors.error_scale, least_error_scale))
         if not scale_errors:
             errors = ScaledErrors(white, 1.0)
@@ -194,29 +202,31 @@ class HostedSearch:
         """Set to zero the nuisance terms that the data does not need, and fit the rest again."""
         if not self._is_star:
             return fitted.model
-        # Behind one telescope, seeing looks much like the star's diameter.
-        optional = [RESOLVED, DIAMETER] if is_single_telescope(self.data.snapshots) else [RESOLVED]
+        optional = [RESOLVED]
+        if may_be_seeing(self.data, fitted.scene.parameters[DIAMETER]):
+            optional = [DIAMETER, RESOLVED]
         all_bounds = fitted.model.bounds
         for name in optional:
             bounds = {key: limits for key, limits in fitted.model.bounds.items() if key != name}
             model = SceneModel(fitted.scene.with_parameters({name: 0}), bounds)
-            simpler = Fitted.at(descended(model, fitted.white), fitted.white)
+            simpler = Fitted.at(descended(model, fitted.white, is_rough=False), fitted.white)
             if simpler.chi2 - fitted.chi2 < _NEEDED_DELTA_CHI2 * error_scale**2:
                 fitted = simpler
         return SceneModel(fitted.scene, all_bounds)
 
-    def fit(self, scale_errors: bool) -> CompanionFit:
-        """Return the result. It has no notes yet."""
+    def _map(self) -> DetectionMap:
+        if self.steps:
+            return self.steps[-1].on_host.search.scanned.map
+        return JointSearch(self.alone.model.as_host(self.alone.white), self.field).scanned.map
+
+    def fit(self, scale_errors: bool, detection_map: DetectionMap | None = None) -> CompanionFit:
+        """Return the result, which has no notes yet. Giving it a map saves making one."""
         white = check_data(self.data)
         best, others = self._chosen()
         final = self._final(best, scale_errors)
         companions = _with_errors(final, len(self.steps))
         scenes = [*(step.without.scene for step in self.steps), final.model.scene]
         chi2 = [float(np.sum(residuals_of(white, scene) ** 2)) for scene in scenes]
-        if self.steps:
-            scanned = self.steps[-1].on_host.search.scanned
-        else:
-            scanned = JointSearch(best.model.as_host(best.white), self.field).scanned
 
         n_positions = 3 * len(companions)
         fit = CompanionFit(
@@ -230,7 +240,7 @@ class HostedSearch:
             sigma=gaussian_sigma(self.log_false_alarm),
             evidence=evidence_of(chi2, [step.log_false_alarm for step in self.steps]),
             rivals=others,
-            detection_map=scanned.map,
+            detection_map=detection_map or self._map(),
             min_sep_mas=self.field.min_sep_mas,
             max_sep_mas=self.field.max_sep_mas,
             notes=(),

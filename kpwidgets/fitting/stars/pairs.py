@@ -10,7 +10,6 @@ from functools import cached_property
 
 import numpy as np
 
-from kpwidgets.fitting.detection_map import DetectionMap
 from kpwidgets.fitting.errors.map_scatter import ring_noise
 from kpwidgets.fitting.false_alarm import FalseAlarm
 from kpwidgets.fitting.joint_search import SearchStep, add_sources
@@ -93,11 +92,6 @@ class HostedStep:
         )
         return min(float(log_probability[0]) + self.on_host.log_penalty, 0)
 
-    @property
-    def detection_map(self) -> DetectionMap:
-        """Δχ² of a single companion beside the host."""
-        return self.on_host.search.scanned.map
-
 
 def search_beside(
     host: Fitted, field: SearchRange, n_sources: int, start: Sequence[Companion] | None = None
@@ -123,7 +117,7 @@ def search_beside(
     """
     steps = _search_once(host.model, host.model, host.white, field, n_sources, start)
     best = steps[-1].best
-    if host.model.names and steps[-1].minima.models[0, 0, 2] < _DISTORTING_DMAG:
+    if start is None and host.model.names and steps[-1].minima.models[0, 0, 2] < _DISTORTING_DMAG:
         values = best.scene.parameters
         beside_pair = host.model.at(np.array([values[name] for name in host.model.names]))
         again = _search_once(host.model, beside_pair, best.white, field, n_sources, start)
@@ -167,11 +161,13 @@ def _fit_exactly(
     model: SceneModel, white: Whitened, starts: np.ndarray, field: SearchRange, count: int
 ) -> tuple[Fitted, Minima]:
     """Fit the host and its companions from each start. Return the best, and the distinct minima."""
-    points, chi2 = model.descend(white, starts)
+    points, chi2 = model.descend(white, starts, is_rough=True)
     first = model.at(points[chi2.argmin()])
     best = settle(first, white)
     if best.white is not white:  # other weights may favour another minimum
-        points, chi2 = model.descend(best.white, np.vstack([best.model.point, points]))
+        points, chi2 = model.descend(
+            best.white, np.vstack([best.model.point, points]), is_rough=True
+        )
         best = Fitted.at(model.at(points[chi2.argmin()]), best.white)
 
     order = np.argsort(chi2, kind="stable")

@@ -6,24 +6,27 @@ from kpwidgets.fitting.scenes.model import SceneModel
 from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.fitting.stars.fitted import Fitted, residuals_of, settle
 from kpwidgets.fitting.stars.pairs import companions_of
-from kpwidgets.fitting.stars.single import DIAMETER, RESOLVED
+from kpwidgets.fitting.stars.single import DIAMETER, RESOLVED, may_be_seeing
+from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.scenes.extended import Gaussian, ResolvedFlux
 from kpwidgets.scenes.scene import Scene
 
 # These are rules of thumb. Extended light is tried as a rival if the star alone needs a diameter of
 # this many λ/B, or this much resolved flux, and if the pair leaves this share of the star's χ².
 _LARGE_DIAMETER = 0.3
-_MUCH_RESOLVED_FLUX = 0.25
+_MUCH_RESOLVED_FLUX = 0.4
 _UNEXPLAINED_SHARE = 0.003
-# It wins if it fits better by this Λ, which is 3σ for its three more parameters, without fitting the
-# phases worse by this Λ.
-_BETTER = 14
-_NO_WORSE = 8
+# It wins if it fits better by this Λ, which pays for its three more parameters, without fitting
+# the phases worse by this Λ. A real companion inside a disc has phases that the light cannot match.
+_BETTER = 6
+_NO_WORSE = 16
 _ANGLES_DEG = (0, 60, 120)
 _WIDTHS = (0.6, 1.5)  # in λ/B
 
 
-def objection_to_pair(alone: Fitted, best: Fitted, count: int, field: SearchRange) -> str:
+def objection_to_pair(
+    data: KernelPhases, alone: Fitted, best: Fitted, count: int, field: SearchRange
+) -> str:
     """Return why the brightest companion of a fit with amplitudes is no separate star, or "".
 
     `alone` is the fit of a single star, and `best` has `count` companions.
@@ -34,6 +37,7 @@ def objection_to_pair(alone: Fitted, best: Fitted, count: int, field: SearchRang
 
     star = alone.scene.parameters
     is_large = star[DIAMETER] > _LARGE_DIAMETER * field.resolution_mas
+    is_large = is_large and not may_be_seeing(data, star[DIAMETER])
     without = np.sum(residuals_of(best.white, alone.scene) ** 2)
     if not (is_large or star[RESOLVED] > _MUCH_RESOLVED_FLUX):
         return ""
@@ -41,13 +45,13 @@ def objection_to_pair(alone: Fitted, best: Fitted, count: int, field: SearchRang
         return ""
 
     extended = _fit_extended(best, field)
-    other = residuals_of(best.white, extended.scene)
-    by_phases, by_amplitudes = best.white.components.preference(other, best.residuals.values)
     light = extended.scene.parameters
     covers_star = light["extended.fwhm_mas"] > light["extended.sep_mas"]
+    other = residuals_of(best.white, extended.scene)
+    by_phases, by_amplitudes = best.white.components.preference(other, best.residuals.values)
     if covers_star and by_phases + by_amplitudes > _BETTER and by_phases > -_NO_WORSE:
         return (
-            f"extended light, about {light['extended.fwhm_mas']:.2g} mas across, explains the data "
+            f"extended light, about {light['extended.fwhm_mas']:.3g} mas across, explains the data "
             "better; make an image with `kpwidgets image --amplitudes`, or use kp.fit_scene"
         )
     return ""

@@ -4,10 +4,12 @@ import numpy as np
 
 from kpwidgets.fitting.scenes.model import SceneModel
 from kpwidgets.fitting.stars.fitted import Fitted, settle, without_phases
+from kpwidgets.phases.blocks import is_single_telescope
+from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.whitening import Whitened, column_dot
 from kpwidgets.scenes.extended import LEAST_RESOLVED_FLUX_RATIO, ResolvedFlux
 from kpwidgets.scenes.scene import STAR, Scene
-from kpwidgets.scenes.stars import Star
+from kpwidgets.scenes.stars import Star, disc_visibility
 
 DIAMETER = "star.diameter_mas"
 DARKENING = "star.limb_darkening"
@@ -20,6 +22,7 @@ SMALLEST_DIAMETER = 0.003
 _DARKENING_SHOWS_FROM = 1.0
 _TYPICAL_DARKENING = 0.3
 _MOST_RESOLVED_FLUX_RATIO = 100.0
+MOST_FALL_BY_SEEING = 0.5  # of V² on the longest baseline of a mask; a rule of thumb
 
 # The diameters that are tried go up in these steps, to this many times the largest that the
 # amplitudes allow, and to the last size at most. The best few minima are then refined.
@@ -91,13 +94,21 @@ def _best_of_grid(model: SceneModel, white: Whitened, diameters_mas: np.ndarray)
     return points[minima[np.argsort(chi2[minima])[:_N_STARTS]]]
 
 
+def may_be_seeing(data: KernelPhases, diameter_mas: float) -> bool:
+    """Return whether a change of seeing, behind one telescope, could pass for a star this large."""
+    on_longest = disc_visibility(1 / data.resolution_mas, diameter_mas)
+    return bool(1 - on_longest**2 < MOST_FALL_BY_SEEING) and is_single_telescope(data.snapshots)
+
+
 def with_nuisance_terms(model: SceneModel, white: Whitened) -> SceneModel:
     """Free a point star's diameter, and add resolved flux if there is none, for amplitudes."""
-    resolution_mas = 1 / np.hypot(*white.uv_per_mas.T).max()
     scene = model.scene
     bounds = dict(model.bounds)
     if scene.components[STAR] == Star() and DIAMETER not in bounds:
-        bounds[DIAMETER] = (SMALLEST_DIAMETER * resolution_mas, resolution_mas)
+        alone = fit_single_star(white)
+        bounds[DIAMETER] = alone.model.bounds[DIAMETER]
+        if scene._is_points:  # or else the star alone would have swallowed the extended light
+            scene = scene.with_parameters({DIAMETER: alone.scene.parameters[DIAMETER]})
     has_resolved = any(isinstance(each, ResolvedFlux) for each in scene.components.values())
     if not has_resolved and "resolved" not in scene.components:
         scene = Scene(**scene.components, resolved=ResolvedFlux())

@@ -32,7 +32,7 @@ from kpwidgets.phases.blocks import Block
 # Parsers fail on a damaged table with almost any type of exception.
 TABLE_FAULTS = (Exception,)
 
-# We warn if the baselines of the two kinds of table differ in length by more than this fraction.
+# We correct it if the baselines of the two kinds of table differ in length by more than this fraction.
 _SAME_SCALE = 0.01
 
 _Chosen = list[tuple[fits.BinTableHDU, AmplitudeTable]]
@@ -136,13 +136,17 @@ def read_amplitudes(
 
     blocks, unusable = _blocks(tables, stated, phases)
     dropped.update(unusable)
-    ratio = baseline_ratio(blocks, phases) if is_asked_for else 1.0
+    ratio = baseline_ratio(blocks, phases)
     if abs(ratio - 1) > _SAME_SCALE:
-        notes.append(
-            f"The baselines in OI_VIS2 are {ratio:.3f} times as long as the same ones in OI_T3. "
-            "Each is used as it is stated, so the amplitudes and the phases will disagree on a "
-            "separation by that factor. Check which scale is right."
-        )
+        # They are the same baselines. With two scales, a fit would mistake a close companion's
+        # amplitudes, which go as the square of its separation, against its phases' cube.
+        blocks = tuple(_shortened(block, ratio) for block in blocks)
+        if is_asked_for:
+            notes.append(
+                f"The baselines in OI_VIS2 are {ratio:.3f} times as long as the same ones in "
+                "OI_T3. We use the scale of OI_T3 for both. If the other is right, every "
+                "separation is smaller by that factor."
+            )
     return Reading(
         blocks=blocks,
         chosen=chosen,
@@ -151,6 +155,12 @@ def read_amplitudes(
         correlation_sources=stated.sources,
         is_uncalibrated=bool(why_uncalibrated),
     )
+
+
+def _shortened(block: Block, ratio: float) -> Block:
+    """Return a block with its baselines divided by `ratio`."""
+    snapshots = tuple(replace(each, uv_m=each.uv_m / ratio) for each in block.snapshots)
+    return replace(block, snapshots=snapshots)
 
 
 def _first_clause(error: Exception) -> str:

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import fdtrc
 
-from kpwidgets.phases.noise.miscalibration import miscalibration_patterns
 from kpwidgets.phases.blocks import Block, consecutive_slices
+from kpwidgets.phases.noise.miscalibration import miscalibration_patterns
 from kpwidgets.phases.noise.patterns import PatternSet, is_full_pupil, phase_patterns
 from kpwidgets.phases.triangles import indices_by_label, linked_labels
 
@@ -32,7 +32,11 @@ _LEAST_CHI2_SHARE = 1e-24
 # A pattern is new if this much of its squared length is not in the earlier ones.
 _LEAST_NEW_POWER = 1e-10
 _WELL_CONDITIONED = 1e-4
-_SPARSE_BELOW = 0.03  # the share of a basis that is filled, under which a sparse one is faster
+# A sparse basis is faster if it is filled to under this share. So it is up to the second share if a
+# dense one would have more numbers than this, which do not fit in the processor's cache.
+_SPARSE_BELOW = 0.03
+_LARGE_SPARSE_BELOW, _LARGE_BASIS = 0.15, 1e6
+_MOST_PARTS_KEPT = 6  # selections of the basis, to bound the memory
 _TINY = 1e-300  # keeps 0/0 away
 
 # The night and band, or None for those that were joined, and then the octave and the ring.
@@ -119,6 +123,7 @@ class VarianceComponents:
         self._columns = consecutive_slices(sizes)
         basis = _side_by_side([piece for each in by_component for piece in each], self.sizes.sum())
         self._bases = {np.dtype(float): basis, np.dtype(np.float32): basis.astype(np.float32)}
+        self._parts: dict[tuple, np.ndarray | csr_array] = {}
 
     def split(self, vectors: np.ndarray) -> np.ndarray:
         """Return the squared length of each column in each component, (n_components, n)."""
@@ -132,19 +137,25 @@ class VarianceComponents:
 
     def multiply(self, vectors: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """Multiply each component of `vectors`, (n_data, n), by its own factor."""
-        basis = self._bases[vectors.dtype]
         weights = factors.astype(vectors.dtype)
         n_slow = len(self._columns)
-        beyond_rest = np.repeat((weights - weights[self.rest])[:n_slow], self.sizes[:n_slow])
-        # The slow patterns come first, and as a rule only they differ from the rest.
-        n_used = len(np.trim_zeros(beyond_rest, "b"))
-        if isinstance(basis, np.ndarray):
-            basis = basis[:, :n_used]
-            beyond_rest = beyond_rest[:n_used]
+        beyond_rest = (weights - weights[self.rest])[:n_slow]
+        basis = self._basis_of(tuple(beyond_rest != 0), vectors.dtype)
+        beyond_rest = np.repeat(beyond_rest, self.sizes[:n_slow] * (beyond_rest != 0))
         product = basis @ (beyond_rest[:, None] * (basis.T @ vectors))
         for rows, weight in zip(self._rows, weights[n_slow:], strict=True):
             product[rows] += weight * vectors[rows]
         return product
+
+    def _basis_of(self, is_used: tuple[bool, ...], precision: np.dtype) -> np.ndarray | csr_array:
+        """Return the columns of some components. As a rule only a few differ from their rest."""
+        part = self._parts.get((is_used, precision))
+        if part is None:
+            if len(self._parts) >= _MOST_PARTS_KEPT:
+                self._parts = {}
+            columns = np.flatnonzero(np.repeat(is_used, self.sizes[: len(is_used)]))
+            part = self._parts[is_used, precision] = self._bases[precision][:, columns]
+        return part
 
     def degrees_of_freedom(self, slopes: np.ndarray) -> np.ndarray:
         """Return each component's data, less its share of the parameters with these derivatives."""
@@ -328,7 +339,9 @@ def _side_by_side(pieces: list[_Piece], n_data: int) -> np.ndarray | csr_array:
     """Return the pieces as the columns of one matrix, which is sparse if that is faster."""
     spans = consecutive_slices([piece.basis.shape[1] for piece in pieces])
     shape = (n_data, spans[-1].stop if spans else 0)
-    if sum(piece.basis.size for piece in pieces) >= _SPARSE_BELOW * shape[0] * shape[1]:
+    size = shape[0] * shape[1]
+    least_filled = size * (_LARGE_SPARSE_BELOW if size > _LARGE_BASIS else _SPARSE_BELOW)
+    if sum(piece.basis.size for piece in pieces) >= least_filled:
         basis = np.zeros(shape, order="F")
         for piece, columns in zip(pieces, spans, strict=True):
             basis[piece.rows, columns] = piece.basis

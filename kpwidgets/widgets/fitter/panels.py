@@ -172,7 +172,8 @@ def fitted_html(fit: CompanionFit) -> str:
 def placed_html(sources: tuple[Companion, ...], fit: CompanionFit) -> str:
     """Return the sources that the user placed, and how much worse than `fit` they are."""
     lines = [f"Placed at {describe(source)}" for source in sources]
-    white = fit._weighted(fit.data)  # so that the fit's minimum is the minimum here
+    # With these weights, the fit's minimum is the minimum here.
+    white = fit._less_host(fit._weighted(fit.data))
     rise = (
         Background(white, as_parameters(sources)).chi2 - Background(white, as_parameters(fit)).chi2
     )

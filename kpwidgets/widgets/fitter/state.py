@@ -201,7 +201,7 @@ class FitterState(ChainState):
 
     def _background(self, sources: tuple[Companion, ...]) -> Background:
         """Return the data with these sources held fixed, ready to try one more."""
-        return Background(self.data._white, as_parameters(sources))
+        return Background(self.fit._less_host(self.data._white), as_parameters(sources))
 
     def _search_range(self) -> SearchRange:
         return SearchRange(self.fit.min_sep_mas, self.fit.max_sep_mas, self.data.resolution_mas)
