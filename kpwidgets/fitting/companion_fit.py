@@ -213,7 +213,9 @@ class CompanionFit(Result):
             {
                 "target": self.data.target,
                 "simulated": self.data.simulated,
-                "companions": [{**asdict(c), "flux_ratio": c.flux_ratio} for c in self.companions],
+                "companions": [
+                    {**c._as_dict(), "flux_ratio": c.flux_ratio} for c in self.companions
+                ],
                 "detected": self.detected,
                 "verdict": str(self.verdict),
                 "is_local": self.is_local,

@@ -36,7 +36,7 @@ from kpwidgets.scenes.scene import as_scene
 
 MAX_COMPANIONS = 6  # each one more makes the search slower and less sure
 
-# These are rules of thumb. A fit that leaves under this share of the signal has found the right place.
+# These are rules of thumb. A fit that leaves under this share of the signal is in the right place.
 _UNEXPLAINED_SHARE = 0.1
 # Any other is poor if its χ² is this many σ too high. Under this reduced χ² the errors are
 # overstated, and say nothing.
@@ -167,7 +167,7 @@ def _look_further(
 
 
 def _is_poor(fit: CompanionFit) -> bool:
-    """Return whether a fit may be an inner alias of a source beyond its range, or have missed one."""
+    """Return whether a fit may be an alias of a source beyond its range, or have missed one."""
     first = fit.evidence[0]
     is_overstated = fit.chi2_reduced < _OVERSTATED_CHI2_REDUCED
     noise = 0 if is_overstated else fit.n_data

@@ -1,7 +1,7 @@
 """Average neighbouring channels. A search needs only as many of them as its field does.
 
-A source r from the star runs through r·B/λ fringes as the wavelength changes by a factor e. Channels
-that divide one such fringe into more than a few add nothing but time.
+A source r from the star runs through r·B/λ fringes as the wavelength changes by a factor e.
+Channels that divide one such fringe into more than a few add nothing but time.
 """
 
 from collections import defaultdict

@@ -82,7 +82,7 @@ class Frequencies:
         return np.asarray(total)
 
     def channel_nodes(self, radius_mas: float | None) -> Iterator[tuple[np.ndarray, float]]:
-        """Yield the factor (n, 1) on each channel's frequency at each node, and the node's share."""
+        """Yield the factor (n, 1) on each channel's frequency at each node, and its weight."""
         for node, weight in zip(*_quadrature(self._n_nodes(radius_mas)), strict=True):
             yield 1 + node / 2 * self.relative_bandwidth[:, None], weight / 2
 

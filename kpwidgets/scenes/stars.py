@@ -1,7 +1,7 @@
 """The star and its companions, which are points or discs."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import InitVar, asdict, dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import j1
@@ -13,6 +13,13 @@ from kpwidgets.scenes.component import LARGEST_DMAG, LARGEST_SIZE_MAS, Component
 
 # Under this argument the formula of a darkened disc loses its digits, and its series takes over.
 _SERIES_BELOW = 0.01
+
+# Programs unpack a `Companion` into six numbers with `dataclasses.astuple`. So its diameter is an
+# argument and an attribute like the others, but no field of the dataclass.
+if TYPE_CHECKING:
+    _NotAField = float
+else:
+    _NotAField = InitVar[float]
 
 
 def disc_visibility(frequency_per_mas: Any, diameter_mas: Any, limb_darkening: Any = 0.0) -> Any:
@@ -78,7 +85,7 @@ class Star(_Disc):
         return self.diameter_mas * float(np.sqrt((1 - 7 * darkening / 15) / (1 - darkening / 3)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Companion(_Disc):
     """A point source or a uniform disc beside the star, with 1σ errors if it was fitted.
 
@@ -111,23 +118,37 @@ class Companion(_Disc):
     sep_err_mas: float = 0.0
     pa_err_deg: float = 0.0
     dmag_err: float = 0.0
-    diameter_mas: float = 0.0
-    diameter_err_mas: float = 0.0
+    diameter_mas: _NotAField = 0.0
+    diameter_err_mas: _NotAField = 0.0
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, diameter_mas: float, diameter_err_mas: float) -> None:  # type: ignore[override]
         sep_mas = check_number("sep_mas", self.sep_mas, 0, LARGEST_SIZE_MAS)
         pa_deg = float(wrap_pa_deg(check_number("pa_deg", self.pa_deg)))
         dmag = check_number("dmag (the star is the brightest source)", self.dmag, 0, LARGEST_DMAG)
-        check_number("diameter_mas", self.diameter_mas, 0, LARGEST_SIZE_MAS)
+        diameter_mas = check_number("diameter_mas", diameter_mas, 0, LARGEST_SIZE_MAS)
         # The class is frozen, so plain assignment would fail.
         object.__setattr__(self, "sep_mas", sep_mas)
         object.__setattr__(self, "pa_deg", pa_deg)
         object.__setattr__(self, "dmag", dmag)
+        object.__setattr__(self, "diameter_mas", diameter_mas)
+        object.__setattr__(self, "diameter_err_mas", diameter_err_mas)
+
+    def _as_dict(self) -> dict[str, float]:
+        """Return every attribute by name."""
+        size = {"diameter_mas": self.diameter_mas, "diameter_err_mas": self.diameter_err_mas}
+        return asdict(self) | size
+
+    def _parameters(self) -> dict[str, float]:
+        return super()._parameters() | {"diameter_mas": self.diameter_mas}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Companion) and self._as_dict() == other._as_dict()
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._as_dict().values()))
 
     def __repr__(self) -> str:
-        shown = asdict(self)
-        if not self.diameter_mas:
-            del shown["diameter_mas"], shown["diameter_err_mas"]
+        shown = self._as_dict() if self.diameter_mas else asdict(self)
         return f"Companion({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
     @property

@@ -10,7 +10,7 @@ import kpwidgets as kp
 
 def _described(found):
     values = astuple(found.companions[0])
-    return {"companion": values[:3], "errors": values[3:6]}
+    return {"companion": values[:3], "errors": values[3:]}
 
 
 def search(path, max_sep_mas):

@@ -39,11 +39,15 @@ class PointSourceModel(SceneModel):
         return phases_rad, slopes.reshape(white.n_uv, *points.shape)
 
     def descend(
-        self, white: Whitened, starts: np.ndarray, variants: Variants | None = None
+        self,
+        white: Whitened,
+        starts: np.ndarray,
+        variants: Variants | None = None,
+        is_rough: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Go from each start to a minimum. Return them and their χ², in order."""
         if variants is None:
-            return super().descend(white, starts)
+            return super().descend(white, starts, is_rough=is_rough)
         resolution_mas = 1 / np.linalg.norm(white.uv_per_mas, axis=1).max()
         field = SearchRange(self.low[0], self.high[0], resolution_mas)
         sources, chi2 = refine_each(white, starts.reshape(len(starts), -1, 3), field, variants)

@@ -34,8 +34,8 @@ from kpwidgets.scenes.stars import Companion, Star
 _RUN_AMPLITUDES = "fit them too, with amplitudes=True or --amplitudes"
 
 # These are rules of thumb. The amplitudes plainly agree with a fit if, against its V², they are
-# lower by no more than the first figure overall, fall by no more than the second towards the longest
-# baseline, and scatter by no more than the third.
+# lower by no more than the first figure overall, fall by no more than the second towards the
+# longest baseline, and scatter by no more than the third.
 _MOST_LOSS = 0.25
 _MOST_FALL = 0.08
 _MOST_SCATTER = 0.05

@@ -196,7 +196,7 @@ class HostedSearch:
     def _has_moved(self, before: Scene, after: Scene) -> bool:
         pairs = zip(before.companions, after.companions, strict=True)
         moved_mas = [np.linalg.norm(one.offset_mas - other.offset_mas) for one, other in pairs]
-        return max(moved_mas, default=0) > _SAME_RESOLUTIONS * self.field.resolution_mas
+        return bool(max(moved_mas, default=0) > _SAME_RESOLUTIONS * self.field.resolution_mas)
 
     def _without_needless_terms(self, fitted: Fitted, error_scale: float) -> SceneModel:
         """Set to zero the nuisance terms that the data does not need, and fit the rest again."""

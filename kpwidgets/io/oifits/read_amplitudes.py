@@ -32,7 +32,7 @@ from kpwidgets.phases.blocks import Block
 # Parsers fail on a damaged table with almost any type of exception.
 TABLE_FAULTS = (Exception,)
 
-# We correct it if the baselines of the two kinds of table differ in length by more than this fraction.
+# The baselines of the two kinds of table may differ in length by this fraction.
 _SAME_SCALE = 0.01
 
 _Chosen = list[tuple[fits.BinTableHDU, AmplitudeTable]]
@@ -138,8 +138,7 @@ def read_amplitudes(
     dropped.update(unusable)
     ratio = baseline_ratio(blocks, phases)
     if abs(ratio - 1) > _SAME_SCALE:
-        # They are the same baselines. With two scales, a fit would mistake a close companion's
-        # amplitudes, which go as the square of its separation, against its phases' cube.
+        # They are the same baselines, and with two scales no one position could fit both kinds.
         blocks = tuple(_shortened(block, ratio) for block in blocks)
         if is_asked_for:
             notes.append(

@@ -152,7 +152,7 @@ def aperture_m(hdus: Hdus, used: list[tuple[fits.BinTableHDU, Table]]) -> float 
         own = [array for array in arrays if header_text(array.header, "ARRNAME") == name]
         for array in own or arrays:
             listed_m = _optional_column(array, "DIAMETER", 1)
-            stations = [] if table.stations is None else table.stations
+            stations = np.empty(0) if table.stations is None else table.stations
             is_used = np.isin(_optional_column(array, "STA_INDEX", 1), stations)
             # If the stations' numbers are wrong, any of the telescopes may have been used.
             diameters_m += (listed_m[is_used] if is_used.any() else listed_m).ravel().tolist()

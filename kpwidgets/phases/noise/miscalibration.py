@@ -19,10 +19,11 @@ from kpwidgets.phases.noise.repeats import Series, band_numbers, find_series
 from kpwidgets.phases.triangles import indices_by_label
 
 # A few exposures cannot show these errors, since a fit absorbs them. So they are taken to be at
-# least this large: a mask's scale and its blur on the longest baseline, and the factor on a baseline
-# in all the channels of an exposure. Both are rules of thumb, at the good end of real data.
+# least this large. The first is for a mask's scale, and its blur on the longest baseline. The
+# second is for the drift and colour of those, and for the factor on a baseline in all its channels.
+# Both are rules of thumb, at the good end of real data.
 _LEAST_BLUR = 0.05
-_LEAST_BASELINE_ERROR = 0.01
+_LEAST_ERROR = 0.01
 # The degrees of the polynomials in wavelength, in groups. Each needs so many channels.
 _SPECTRAL_DEGREES = {range(1, 2): 2, range(2, 4): 8, range(4, 8): 16, range(8, 16): 32}
 # Every model costs time in proportion to the patterns. Those that would pass this are left out.
@@ -106,26 +107,29 @@ def _patterns(rows: _Rows, series: Series, uv_m: np.ndarray, is_mask: bool) -> I
 
     constant = np.ones((len(u), 1))
     by_exposure = np.eye(len(series.members))[rows.exposure]
-    drifts = [each[rows.exposure] for each in polynomials_by_octave(series.angles_rad)[1:3]]
+    polynomials = polynomials_by_octave(series.angles_rad)[1:3]
+    drifts = [np.sqrt(len(each)) * each[rows.exposure] for each in polynomials]  # of rms 1
     n_channels = len(np.unique(rows.wavelength_um))
     scaled = (
         2 * (rows.wavelength_um - rows.wavelength_um.min()) / (np.ptp(rows.wavelength_um) or 1) - 1
     )
 
     # Each kind has its factors across the baselines, the exposures and the channels, and its floor.
-    kinds = {(0, 1): (by_baseline, constant, constant, _LEAST_BASELINE_ERROR * (n_channels > 1))}
-    for octave, drift in enumerate(drifts, start=2):
-        kinds[0, octave] = (by_baseline, drift, constant, 0.0)
+    kinds = {(0, 1): (by_baseline, constant, constant, _LEAST_ERROR * (n_channels > 1))}
+    for octave, drift in enumerate(drifts):
+        kinds[0, 3 + 2 * octave] = (by_baseline, drift, constant, 0.0)
+        if is_mask:  # a close companion looks like a blur that rotates with the sky
+            kinds[0, 2 + 2 * octave] = (by_blur, drift, constant, _LEAST_ERROR)
     if is_mask:
         kinds[0, 0] = (by_blur, constant, constant, _LEAST_BLUR)
-        kinds[0, 4] = (by_blur, by_exposure, constant, 0.0)
+        kinds[0, 6] = (by_blur, by_exposure, constant, 0.0)
     if n_channels > 1:
-        kinds[0, 5] = (by_baseline, by_exposure, constant, 0.0)
+        kinds[0, 7] = (by_baseline, by_exposure, constant, 0.0)
     for number, (degrees, fewest_channels) in enumerate(_SPECTRAL_DEGREES.items(), start=1):
         if n_channels >= fewest_channels:
             spectral = np.polynomial.legendre.legvander(scaled, degrees[-1])[:, degrees[0] :]
             if is_mask and number == 1:  # seeing has a colour
-                kinds[number, 0] = (by_blur, constant, spectral, _LEAST_BASELINE_ERROR)
+                kinds[number, 0] = (by_blur, constant, spectral, _LEAST_ERROR)
             kinds[number, 1] = (by_baseline, constant, spectral, 0.0)
             kinds[number, 2] = (by_baseline, by_exposure, spectral, 0.0)
 
