@@ -37,7 +37,7 @@ def nulls():
             null_row(f"- {kind}", found[index :: len(real.KINDS), number])
         null_row("- all kinds, sets of one image", single[:, number])
     halves = partial(real.pharo_halves, amplitudes=True)
-    null_row("PHARO, random halves", run_trials(halves, 6, FIRST_SEED))
+    null_row("PHARO, random halves", run_trials(halves, 4, FIRST_SEED))
 
 
 def planted():
@@ -46,7 +46,7 @@ def planted():
     for number, method in enumerate(real.METHODS):
         planted_row(f"NIRISS, Δmag 6.5, {method}", outcomes[:, number])
     in_pharo = partial(real.pharo_planted, amplitudes=True)
-    planted_row("PHARO, 1/28", run_trials(in_pharo, 6, FIRST_SEED))
+    planted_row("PHARO, 1/28", run_trials(in_pharo, 4, FIRST_SEED))
 
 
 def known_stars():

@@ -81,6 +81,12 @@ def test_a_noisy_calibrator_is_an_error_that_the_target_sets_share(method):
     assert np.std(pulls) == pytest.approx(1, abs=0.15)
 
 
+def test_with_one_calibrator_a_change_of_seeing_stays_where_the_frames_vary():
+    """The exponential would bend it into modes that the covariance holds to be quiet."""
+    nights = [night(seed, None, 1, 1, seeing=0.3, flicker=0.3) for seed in range(8)]
+    assert np.mean([amplitudes(sets, "nearest").chi2() / 36 for sets in nights]) < 3
+
+
 def test_faint_stars_do_not_come_out_resolved():
     levels = []
     for seed in range(8):
@@ -156,3 +162,26 @@ def test_the_throughput_of_amplitudes_counts_rejected_modes_as_lost():
     assert nearest.amplitude_fractions == pytest.approx(1)
     assert 0.2 < poise.amplitude_fractions[0] < 0.8
     assert "In the amplitudes" in poise.summary()
+
+
+def test_null_tests_use_amplitudes_and_take_out_the_diameters():
+    """One calibrator is a binary in its amplitudes alone, or a disc of known size."""
+    options = {"n_trials": 3, "max_sep_mas": 120, "progress": False}
+    sets = night(3, {"Star 1": kp.Companion(90, 30, 3)}, 0, 6)
+    assert kp.null_tests(sets, "nearest", **options).n_detected
+    assert not kp.null_tests([replace(s, amplitudes=None) for s in sets], **options).n_detected
+
+    diameters = {"calibrator_diameter_mas": {"Star 1": 30}}
+    disc = kp.null_tests(night(3, {"Star 1": kp.Star(30)}, 0, 6), calibration=diameters, **options)
+    point = kp.null_tests(night(3, None, 0, 6), **options)
+    assert [t.sigma for t in disc.trials] == pytest.approx(
+        [t.sigma for t in point.trials], abs=0.01
+    )
+
+
+def test_a_limit_by_injection_before_calibration_gains_from_good_amplitudes():
+    sets = night(4, None, 2, 4)
+    options = {"method": "injection", "n_trials": 30, "max_sep_mas": 100, "progress": False}
+    both = kp.contrast_curve(sets, **options)
+    alone = kp.contrast_curve([replace(each, amplitudes=None) for each in sets], **options)
+    assert np.median(both.dmag) > np.median(alone.dmag) + 0.2

@@ -42,21 +42,29 @@ def drawn_night(
     return sets, T @ direction
 
 
-def with_amplitudes(sets, seed, scenes=None, *, seeing=0.0, drift=0.0, pixel_noise=0.0):
-    """Give drawn sets the V² of their stars' scenes, times a transfer that varies, plus noise."""
+def with_amplitudes(
+    sets, seed, scenes=None, *, seeing=0.0, flicker=0.0, drift=0.0, pixel_noise=0.0
+):
+    """Give drawn sets the V² of their stars' scenes, times a transfer that varies, plus noise.
+
+    `seeing` blurs each set and `flicker` each frame. `drift` changes each baseline of each set.
+    """
     rng = np.random.default_rng([seed, 1])
     lengths_m = np.hypot(*PUPIL.baselines_m.T)
+    blur = lengths_m / lengths_m.max()
     static = rng.uniform(0.4, 0.8, 36)
     drawn = []
     for each in sets:
         uv_per_mas = each.uv_m * np.pi / 648 / 2.124
         scene = (scenes or {}).get(each.star)
         visibility = (kp.Scene(scene) if scene else kp.Scene()).visibility(*uv_per_mas.T)
-        changes = seeing * rng.normal() * lengths_m / lengths_m.max() + rng.normal(0, drift, 36)
+        changes = seeing * rng.normal() * blur + rng.normal(0, drift, 36)
         noise = rng.normal(size=(3, each.n_frames, 36))
         fringes = np.abs(visibility) * (1 + 0.005 * noise[0]) + pixel_noise * (
             noise[1] + 1j * noise[2]
         )
+        if flicker:
+            changes = changes + rng.normal(0, flicker, (each.n_frames, 1)) * blur
         values = static * np.exp(changes) * (np.abs(fringes) ** 2 - 2 * pixel_noise**2)
         squared = SquaredVisibilities(values, each.uv_m, each.wavelength_um, each.bandwidth_um)
         drawn.append(replace(each, amplitudes=squared))

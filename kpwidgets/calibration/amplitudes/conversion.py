@@ -15,6 +15,7 @@ import numpy as np
 from kpwidgets.calibration.night import Night
 from kpwidgets.calibration.random_errors import variance_along
 from kpwidgets.calibration.systematic_errors import systematic_error
+from kpwidgets.fitting.errors.verdict import MIN_CALIBRATOR_SETS
 from kpwidgets.phases.blocks import SQUARED_VISIBILITIES, Block, Snapshot, consecutive_slices
 
 # The variances that are tried for the signal on one baseline, in four steps a decade.
@@ -44,8 +45,7 @@ class Conversion:
 
     def __init__(self, night: Night) -> None:
         n_uv = night.first.n_kernel_phases
-        factor = systematic_error(night).factor_rad if night.calibrators else np.empty((n_uv, 0))
-        variances, self._modes = np.linalg.eigh(factor @ factor.T)
+        variances, self._modes = np.linalg.eigh(_likely_systematic(night))
         self._systematic = np.maximum(variances, 0)
         self._random = [
             variance_along(self._modes.T, night.target_noise.of_mean(index))
@@ -94,6 +94,19 @@ class Conversion:
             systematic=self._modes @ (systematic_shares * amounts),
             uncertainty=(self._modes * variances_left) @ self._modes.T,
         )
+
+
+def _likely_systematic(night: Night) -> np.ndarray:
+    """Return the covariance of one set's systematic error, as the split is to expect it."""
+    noise = night.target_noise
+    if not night.calibrators:
+        return np.zeros_like(noise.shape)
+    factor = systematic_error(night).factor_rad
+    covariance = factor @ factor.T
+    if len(night.calibrators) < MIN_CALIBRATOR_SETS:
+        # So few cannot show it. Conditions differ between stars at least as between frames.
+        covariance += noise.scales.mean() * noise.shape
+    return covariance
 
 
 def _converted(
