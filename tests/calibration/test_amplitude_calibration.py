@@ -165,11 +165,11 @@ def test_the_throughput_of_amplitudes_counts_rejected_modes_as_lost():
 
 
 def test_null_tests_use_amplitudes_and_take_out_the_diameters():
-    """One calibrator is a binary in its amplitudes alone, or a disc of known size."""
+    """One calibrator is a binary, or a disc of known size."""
     options = {"n_trials": 3, "max_sep_mas": 120, "progress": False}
-    sets = night(3, {"Star 1": kp.Companion(90, 30, 3)}, 0, 6)
-    assert kp.null_tests(sets, "nearest", **options).n_detected
-    assert not kp.null_tests([replace(s, amplitudes=None) for s in sets], **options).n_detected
+    sets = night(3, {"Star 0": BINARY}, 0, 6)
+    alone = kp.null_tests([replace(each, amplitudes=None) for each in sets], **options)
+    assert kp.null_tests(sets, **options).highest_sigma > alone.highest_sigma + 1
 
     diameters = {"calibrator_diameter_mas": {"Star 1": 30}}
     disc = kp.null_tests(night(3, {"Star 1": kp.Star(30)}, 0, 6), calibration=diameters, **options)

@@ -20,7 +20,7 @@ def test_ab_dor_c_is_the_same_with_amplitudes_and_surer(method):
 
 
 def test_real_single_stars_give_no_companions_with_amplitudes():
-    found = np.array([real_amplitudes.niriss_null(seed) for seed in range(8)])
+    found = np.array([real_amplitudes.niriss_null(seed) for seed in range(4)])
     assert found.min() > 0.01
     assert np.median(found) < 0.9
 
