@@ -4,18 +4,19 @@ import numpy as np
 
 from kpwidgets.base.sky import offsets_mas
 from kpwidgets.fitting.companions import CompanionFit
+from kpwidgets.imaging.alpha_search import AlphaSearch, Solution
 from kpwidgets.imaging.sky_image import SkyImage, brightest_peaks, percent
-from kpwidgets.imaging.solver import Solution, mirror_pairs
+from kpwidgets.imaging.solver import mirror_pairs
 from kpwidgets.phases.kernel_phases import check_data
 from kpwidgets.phases.point_sources import Background, fringes
 from kpwidgets.phases.whitening import Whitened
 
-# A reduced χ² this close to 1 has reached it. The solver aims ten times closer.
-_CHI2_REDUCED_TOLERANCE = 1e-4
+# A reduced χ² within this many times the solver's tolerance of 1 has reached it.
+_TOLERANCES = 10
 
 # The other constants are rules of thumb.
 # If cross-validation would stop above this reduced χ², an image that reaches 1 may show noise.
-_SUSPECT_CHI2_REDUCED = 1.5
+SUSPECT_CHI2_REDUCED = 1.5
 # The linear model holds while the image changes no visibility by this much, and while the squared
 # error of its phases is under this share of the noise's variance (half of the noise, as an rms).
 _DEEPEST_LINEAR_FRINGE = 0.1
@@ -27,11 +28,14 @@ _GOOD_CHI2_SHARE = 0.1
 _ALIAS_CORRELATION = 0.95  # two positions whose signals are more alike than this may be aliases
 
 
-def explain_alpha(found: Solution, preferred: Solution, n_data: int) -> tuple[str, list[str]]:
+def explain_alpha(
+    found: Solution, preferred: Solution, solver: AlphaSearch
+) -> tuple[str, list[str]]:
     """Return what set α, as `SkyImage.alpha_from`, and any note on it.
 
-    `found` and `preferred` are the two solutions of `DualSolver.search`.
+    `found` and `preferred` are the two solutions of ``solver.search``.
     """
+    n_data = solver.n_data
     chi2_reduced = found.chi2 / n_data
     if np.isinf(found.alpha):
         return "prior", [
@@ -39,13 +43,13 @@ def explain_alpha(found: Solution, preferred: Solution, n_data: int) -> tuple[st
             "for no structure and the image is the prior over e. To see what the data lean "
             "towards, give alpha."
         ]
-    if abs(chi2_reduced - 1) > _CHI2_REDUCED_TOLERANCE:
+    if chi2_reduced - 1 > _TOLERANCES * solver.chi2_tolerance:
         return "cross-validation", [
             "A reduced χ² of 1 is out of reach without filling the image with noise: the "
             "errors are too small, or flux lies outside the field, or the source is too "
             f"bright. α is chosen by cross-validation, for {chi2_reduced:.3g}."
         ]
-    if preferred.chi2 > _SUSPECT_CHI2_REDUCED * n_data:
+    if preferred.chi2 > SUSPECT_CHI2_REDUCED * n_data:
         return "chi2", [
             f"Cross-validation would stop at a reduced χ² of {preferred.chi2 / n_data:.3g} "
             f"(α = {preferred.alpha:.3g}). The errors may be too small, and the faint "
@@ -126,7 +130,8 @@ def alias_notes(image: SkyImage) -> list[str]:
     n_alike = int(np.sum(correlations > _ALIAS_CORRELATION))
     if n_alike < 2:
         return []
+    signal = "signal" if image.data.fits_amplitudes else "phases"
     return [
-        f"{n_alike} peaks, the brightest among them, give nearly the same phases, so may be "
+        f"{n_alike} peaks, the brightest among them, give nearly the same {signal}, so may be "
         "aliases of one source. Narrow the field to put its flux at one position."
     ]

@@ -38,13 +38,17 @@ class SkyImage(Result):
         What set α: ``"chi2"`` (a reduced χ² of 1), ``"prior"`` (which fits already),
         ``"cross-validation"`` (1 is out of reach) or ``"given"``.
     chi2 : float
-        χ² of the linear model, against the errors as given.
+        χ² against the errors as given. It is that of the linear model for phases alone, and of the
+        exact one with amplitudes.
     prior_flux : float
         The total of the prior, as a fraction of the star's flux.
     flux_from_prior : float
         What `total_flux` would be with no data: the entropy peaks at 1/e of the prior.
     notes : tuple of str
         The warnings about the image.
+    star_diameter_mas, resolved_flux_ratio : float or None
+        With amplitudes, the star's diameter, and the flux over the star's that is too widely spread
+        to give any fringe. That flux is no part of the total. Both are None for phases alone.
     """
 
     data: KernelPhases
@@ -56,6 +60,8 @@ class SkyImage(Result):
     prior_flux: float
     flux_from_prior: float
     notes: tuple[str, ...]
+    star_diameter_mas: float | None = None
+    resolved_flux_ratio: float | None = None
     _recipe: Recipe | None = dataclasses.field(default=None, init=False)
 
     @property
@@ -92,12 +98,18 @@ class SkyImage(Result):
             Its size, its flux beside that of the prior alone, the reduced χ² and α.
         """
         side = len(self.axis_mas)
-        return (
+        text = (
             f"{self.data.label}: {side}×{side} pixels over {self.field_mas:.4g} mas hold "
             f"{percent(self.total_flux)} of the flux; the prior alone would give "
             f"{percent(self.flux_from_prior)}. Reduced χ² {self.chi2_reduced:.2f} for "
             f"{self.n_data} data, at α = {self.alpha:.3g}."
         )
+        if self.resolved_flux_ratio is not None:
+            text += (
+                f" The star is {self.star_diameter_mas:.3g} mas across, and resolved flux adds "
+                f"{percent(self.resolved_flux_ratio)} of its light."
+            )
+        return text
 
     def to_dict(self) -> dict[str, Any]:
         """Return the figures and the brightest peaks as plain values, ready for JSON.
@@ -109,7 +121,7 @@ class SkyImage(Result):
             infinite α becomes None. The pixels are left out: they are in `flux`.
         """
         names = "field_mas pixel_mas alpha alpha_from chi2 chi2_reduced n_data total_flux"
-        names += " prior_flux flux_from_prior"
+        names += " prior_flux flux_from_prior star_diameter_mas resolved_flux_ratio"
         peaks = self._columns()
         rows = zip(*peaks.values(), strict=True)
         return plain(

@@ -1,4 +1,4 @@
-"""The minimum of χ² + α·Σ p·ln(p/q) for a linear model, and the choice of α (section 4.4).
+"""The minimum of χ² + α·Σ p·ln(p/q) for a linear model of phases (section 4.4).
 
 The function minimised is `kpwidgets.core.maxent.objective`, for whitened data d. The paper descends
 its gradient in the pixels p. This solver reaches the same image by a faster route, on which neither
@@ -18,9 +18,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.base.jobs import progress_bar
+from kpwidgets.imaging.alpha_search import AlphaSearch, Solution
 
-_WEAKEST_MODE = 1e-5  # of the strongest; to use a weaker one would take more flux than the star's
+WEAKEST_MODE = 1e-5  # of the strongest; to use a weaker one would take more flux than the star's
 
 # The other constants are rules of thumb.
 # With more data than this, random projections in blocks of this size find the modes that matter.
@@ -43,42 +43,23 @@ _MOST_CANCELLED = 0.9
 _LARGEST_LOG_PIXEL = 50
 _MOST_HALVINGS = 60
 
-# α is lowered by this factor at a time, so that each solution is a good start for the next.
-_ALPHA_STEP = 4.0
-_MOST_ALPHA_STEPS = 60
-_NEAR_CHI2_REDUCED = 1.03  # under this, a rough solution cannot tell on which side of 1 it lies
-_CHI2_TOLERANCE = 1e-5  # on the log of the reduced χ²
-_FEWEST_SPARE = 20  # with fewer data left unfitted, cross-validation is mostly luck
-# The search stops when the flux is twice that of the image which cross-validation prefers, plus a
-# margin. The margin is wider where cross-validation is not reliable.
-_FLUX_MARGIN = 0.02
-_WIDE_FLUX_MARGIN = 0.2
-# It also stops when the χ² that an image could still remove is under this share of what must go.
+# The search for α stops when an image could remove under this share of the χ² that must go.
 _HOPELESS_SHARE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """The image at one α.
+class DualSolution(Solution):
+    """The image at one α, with what is needed to go on from it.
 
     Attributes
     ----------
-    alpha : float
-        The weight of the entropy.
     dual : ndarray, shape (n_modes,)
         y, the unknowns of the dual problem.
-    pixels : ndarray, shape (n_pixels,)
-        p, in units of the star's flux.
-    chi2 : float
-        χ² of all the data.
     cholesky : ndarray, shape (n_modes, n_modes)
         The lower factor of the dual's Hessian there, or nearby. It is empty at infinite α.
     """
 
-    alpha: float
     dual: np.ndarray
-    pixels: np.ndarray
-    chi2: float
     cholesky: np.ndarray
 
 
@@ -120,11 +101,11 @@ class LinearModel:
         self.n_data = len(values)
         total_chi2 = float(values @ values)
         if self.n_data > min(_SKETCH_ABOVE, half_response.shape[1]):
-            basis = _column_space(half_response)
+            basis = column_space(half_response)
             half_response = basis @ half_response
             values = basis @ values
         power, modes = np.linalg.eigh(half_response @ half_response.T)
-        modes = modes[:, power > _WEAKEST_MODE**2 * power.max(initial=0)].T
+        modes = modes[:, power > WEAKEST_MODE**2 * power.max(initial=0)].T
         self.response = modes @ half_response
         self.values = modes @ values
         if not len(self.values):
@@ -133,7 +114,7 @@ class LinearModel:
         self.response_float32 = self.response.astype(np.float32)
 
 
-def _column_space(matrix: np.ndarray) -> np.ndarray:
+def column_space(matrix: np.ndarray) -> np.ndarray:
     """Return orthonormal rows that span the columns, in a time that grows with the rank.
 
     Random mixtures of the columns are added, a block at a time, until they bring nothing new.
@@ -147,7 +128,7 @@ def _column_space(matrix: np.ndarray) -> np.ndarray:
         block -= basis.T @ (basis @ block)
         if not len(basis):
             strongest = float(np.linalg.norm(block, 2))
-        if np.linalg.norm(block) <= _WEAKEST_MODE * strongest:
+        if np.linalg.norm(block) <= WEAKEST_MODE * strongest:
             break
         # The second pass removes what rounding left of the basis in the block.
         block = np.linalg.qr(block)[0]
@@ -156,7 +137,7 @@ def _column_space(matrix: np.ndarray) -> np.ndarray:
     return basis
 
 
-class DualSolver:
+class DualSolver(AlphaSearch[DualSolution]):
     """The imaging problem for one model and one prior.
 
     Parameters
@@ -165,111 +146,42 @@ class DualSolver:
         The data and its response.
     prior : ndarray, shape (n_pixels,)
         q, in units of the star's flux. A pixel of 0 stays empty.
-
-    Attributes
-    ----------
-    default : Solution
-        The image at infinite α, which is q/e.
     """
+
+    chi2_tolerance = 1e-5
 
     def __init__(self, model: LinearModel, prior: np.ndarray) -> None:
         self.model = model
+        self.n_data = model.n_data
         with np.errstate(divide="ignore"):
             self._log_default = np.log(prior) - 1
         default = prior / np.e
         residuals = self._residuals(default)
-        self.default = Solution(
-            np.inf, np.zeros_like(residuals), default, self._chi2(residuals), np.empty((0, 0))
+        self.default = DualSolution(
+            np.inf, default, self._chi2(residuals), np.zeros_like(residuals), np.empty((0, 0))
         )
-        # At this α no pixel is more than a few times its default, so Newton's method starts well.
-        self._first_alpha = max(float(np.abs(residuals @ model.response).max()), 1e-30)
+        self.first_alpha = max(float(np.abs(residuals @ model.response).max()), 1e-30)
 
-    def at(self, alpha: float, near: Solution | None = None) -> Solution:
-        """Return the image at `alpha`, by way of larger ones. `near` only saves time."""
-        reached = near or self.default
-        if alpha > _ALPHA_STEP**2 * reached.alpha:
-            reached = self.default
-        # A rough step to within 1% of the goal would be wasted.
-        while self._alpha_after(reached) > alpha * 1.01:
-            reached = self._newton(self._alpha_after(reached), reached, _ROUGH)
-        return self._newton(alpha, reached, _EXACT)
-
-    def search(self, progress: bool = False) -> tuple[Solution, Solution]:
-        """Return the image with a reduced χ² of 1, and the one that cross-validation prefers.
-
-        If the prior fits, both are the default image. If a reduced χ² of 1 is out of reach, or
-        takes far more flux than the data support, both are the preferred one. Generalised
-        cross-validation, χ²/(n − n_fitted)², does not depend on the scale of the errors.
-        """
-        n_data = self.model.n_data
-        reached = self.default
-        if reached.chi2 <= n_data:
-            return reached, reached
-        preferred = reached
-        least_score = np.inf
-        is_reliable = False
-        for _ in progress_bar(range(_MOST_ALPHA_STEPS), "Lowering α", None, progress):
-            reached, fits_data = self._lower_alpha(reached)
-            n_spare = max(n_data - self.n_fitted(reached), 1e-9)
-            score = reached.chi2 / n_spare**2
-            if score < least_score:
-                preferred = reached
-                least_score = score
-                is_reliable = n_spare >= _FEWEST_SPARE
-
-            margin = _FLUX_MARGIN if is_reliable else _WIDE_FLUX_MARGIN
-            if reached.pixels.sum() > 2 * preferred.pixels.sum() + margin:
-                break
-            if fits_data:
-                return reached, (preferred if is_reliable else reached)
-            if reached.chi2 - self.model.chi2_floor < _HOPELESS_SHARE * (reached.chi2 - n_data):
-                break
-        preferred = self._newton(preferred.alpha, preferred, _EXACT)
-        return preferred, preferred
-
-    def n_fitted(self, solution: Solution) -> float:
+    def n_fitted(self, solution: DualSolution) -> float:
         """Return the effective number of parameters: how many of the data the image follows."""
         # Not SciPy's triangular inverse: its threads and NumPy's would wait on one another.
         inverse = np.linalg.inv(solution.cholesky)
         return len(inverse) - solution.alpha / 2 * float(np.sum(inverse**2))
 
-    def _alpha_after(self, solution: Solution) -> float:
-        """Return the next α on the way down."""
-        return min(solution.alpha / _ALPHA_STEP, self._first_alpha)
+    def _chi2_slope(self, solution: DualSolution) -> float:
+        alpha = solution.alpha
+        residuals = alpha / 2 * solution.dual
+        return residuals @ (2 * residuals - alpha * _solve(solution.cholesky, residuals))
 
-    def _lower_alpha(self, above: Solution) -> tuple[Solution, bool]:
-        """Take one step down in α, but stop at a reduced χ² of 1. Say whether it got there."""
-        n_data = self.model.n_data
-        reached = self._newton(self._alpha_after(above), above, _ROUGH)
-        if reached.chi2 < _NEAR_CHI2_REDUCED * n_data:
-            reached = self._newton(reached.alpha, reached, _EXACT)
-        if reached.chi2 <= n_data:
-            return self._match_chi2(reached, above.alpha), True
-        return reached, False
+    def _is_hopeless(
+        self, reached: DualSolution, preferred: DualSolution, is_too_bright: bool
+    ) -> bool:
+        removable = reached.chi2 - self.model.chi2_floor
+        return is_too_bright or removable < _HOPELESS_SHARE * (reached.chi2 - self.n_data)
 
-    def _match_chi2(self, reached: Solution, high_alpha: float) -> Solution:
-        """Find χ² = n by Newton's method in ln α, kept between `reached`'s α and `high_alpha`."""
-        low_alpha = reached.alpha
-        for _ in range(_MOST_ALPHA_STEPS):
-            alpha = reached.alpha
-            log_chi2_reduced = np.log(reached.chi2 / self.model.n_data)
-            if abs(log_chi2_reduced) < _CHI2_TOLERANCE:
-                break
-            if log_chi2_reduced > 0:
-                high_alpha = alpha
-            else:
-                low_alpha = alpha
-            # The slope is dχ²/d(ln α).
-            residuals = alpha / 2 * reached.dual
-            slope = residuals @ (2 * residuals - alpha * _solve(reached.cholesky, residuals))
-            alpha *= np.exp(np.clip(-log_chi2_reduced * reached.chi2 / max(slope, 1e-30), -2, 2))
-            if not low_alpha < alpha < high_alpha:  # bisect instead; the high end may be infinite
-                alpha = min(np.sqrt(low_alpha * high_alpha), _ALPHA_STEP * low_alpha)
-            reached = self._newton(float(alpha), reached, _EXACT)
-        return reached
-
-    def _newton(self, alpha: float, start: Solution, tolerance: float) -> Solution:
-        """Minimise the dual at one α, from the solution `start`."""
+    def _solve_at(self, alpha: float, start: DualSolution, is_rough: bool = False) -> DualSolution:
+        """Minimise the dual at one α by Newton's method, from the solution `start`."""
+        tolerance = _ROUGH if is_rough else _EXACT
         dual = start.dual
         pixels = self.pixels_of(dual)
         cholesky = start.cholesky
@@ -282,7 +194,7 @@ class DualSolver:
             gradient_norm = float(np.linalg.norm(gradient))
             residuals = alpha / 2 * dual - gradient
             if cholesky.size and gradient_norm <= tolerance * np.linalg.norm(residuals) + rounding:
-                return Solution(alpha, dual, pixels, self._chi2(residuals), cholesky)
+                return DualSolution(alpha, pixels, self._chi2(residuals), dual, cholesky)
             if gradient_norm >= _GOOD_SHRINKAGE * last_norm:
                 cholesky = self.cholesky(pixels, alpha)
             last_norm = gradient_norm

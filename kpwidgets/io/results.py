@@ -242,6 +242,9 @@ def _add_image_cards(header: fits.Header, image: SkyImage) -> None:
         ("NDATA", image.n_data, "independent observables"),
     ):
         add_card(header, *card)
+    if image.resolved_flux_ratio is not None:  # the image was made with amplitudes
+        add_card(header, "STARDIAM", image.star_diameter_mas, "[mas] diameter of the star")
+        add_card(header, "RESOLVED", image.resolved_flux_ratio, "resolved flux over the star's")
 
 
 def _add_wcs(header: fits.Header, image: SkyImage) -> None:

@@ -194,7 +194,7 @@ def bootstrap(
     # from the residuals, and is drawn anew from a Gaussian.
     white = fit._weighted(data)
     variances = free.model.residuals(white).variances() / variances_of(white)
-    shared_errors = np.sqrt(np.maximum(variances - variances[-1], 0))
+    shared_errors = np.sqrt(np.maximum(variances - variances[white.components.rest], 0))
     batches = []
     for first in progress_bar(range(0, n_draws, _DRAWS_AT_ONCE), "Resampling", None, progress):
         count = min(_DRAWS_AT_ONCE, n_draws - first)

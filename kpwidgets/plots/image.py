@@ -43,7 +43,7 @@ def plot_image(
         The result of `kpwidgets.maxent`.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on. By default a new figure is made.
-    fit : CompanionFit, Posterior, Companion or sequence of Companion, optional
+    fit : CompanionFit, ModelFit, Posterior, Companion or sequence of Companion, optional
         Sources to mark with circles. By default there are none.
     stretch : {"linear", "sqrt"}, default "linear"
         How the colour follows the flux. A square root brings out faint structure.

@@ -38,7 +38,8 @@ class Ring(Component):
         The position angle of the bright side, φ = 0, in degrees east of north. That side lies on
         the minor axis.
     dmag : float
-        How much fainter the whole ring is than the star, in magnitudes, from 0 to 100.
+        How much fainter the whole ring is than the star, in magnitudes. It is negative if the ring
+        is the brighter.
     asymmetry : float, default 1
         From 0 for an even ring to 1 for one whose far side is dark.
     width_mas : float, default 0
@@ -71,7 +72,7 @@ class Ring(Component):
         check_number("radius_mas", self.radius_mas, 0, above=True)
         check_number("inclination_deg", self.inclination_deg, 0, 90)
         check_number("pa_deg", self.pa_deg)
-        check_number("dmag", self.dmag, 0, LARGEST_DMAG)
+        check_number("dmag", self.dmag, -LARGEST_DMAG, LARGEST_DMAG)
         check_number("asymmetry", self.asymmetry, 0, 1)
         check_number("width_mas", self.width_mas, 0)
 

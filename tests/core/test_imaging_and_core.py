@@ -11,7 +11,7 @@ from kpwidgets.base.sky import RAD_PER_MAS
 from kpwidgets.core.contrast import companion_phase
 from kpwidgets.core.kernel import independent_kernel
 from kpwidgets.core.maxent import entropy, image_matrix, objective
-from kpwidgets.imaging.maxent import whitened_response
+from kpwidgets.imaging.canvas import whitened_response
 
 WAVELENGTH_UM = 2.2
 FIELD_MAS = 130

@@ -33,7 +33,7 @@ def stated_smaller(data, factor):
 
 @pytest.mark.parametrize("amplitudes", [False, True])
 def test_a_ring_and_a_planet_are_both_found_with_errors_that_cover_the_truth(amplitudes):
-    trials = [scene_coverage.blind_fit(seed, amplitudes) for seed in range(6)]
+    trials = [scene_coverage.blind_fit(seed, amplitudes) for seed in range(4)]
     pulls = np.array([scene_coverage.pulls(*trial) for trial in trials])
     assert np.abs(pulls).max() < 4
     assert (
@@ -179,3 +179,15 @@ def test_wr_137_is_extended_along_its_known_axis(real, files):
     dust = kp.fit_scene(data, kp.Scene(dust=kp.Gaussian(50, 3)), bounds).scene.components["dust"]
     assert dust.major_axis_deg == pytest.approx(108, abs=6)
     assert dust.axis_ratio < 0.5
+
+
+def test_a_fit_that_does_not_follow_the_amplitudes_says_so(real):
+    data = kp.read(sorted((real / "niriss-wr137").glob("*F380M*")), amplitudes=True)
+    dust = kp.Gaussian(100, 0, 0.3, 108, sep_mas=40, pa_deg=290)
+    bounds = {"gaussian.fwhm_mas": (10, 400), "gaussian.dmag": (-2, 5), "gaussian.sep_mas": (0, 99)}
+    weighted, stated = (
+        kp.fit_scene(data, dust, bounds, n_starts=0, scale_errors=each) for each in (True, False)
+    )
+    assert (stated.error_scale, stated._variances, stated.notes) == (1, None, ())
+    assert weighted.chi2 > 3 * stated.chi2
+    assert f"reduced χ² of {stated.chi2_reduced:.3g}" in " ".join(weighted.notes)

@@ -108,3 +108,24 @@ def test_plots_show_the_squared_visibilities(fit, has_phases):
     measured, model = (line.get_ydata() for line in figure.axes[-1].lines)
     assert model.min() < 0.6
     assert np.array(measured, dtype=float) == pytest.approx(model, abs=0.04)
+
+
+@pytest.fixture(scope="module")
+def beside_a_disc():
+    data = observe(kp.Star(1.5) + kp.Companion(9, 0, 3), n_times=10, wavelength_um=[1.6])
+    return kp.fit_companions(data, max_sep_mas=12)
+
+
+def test_the_nuisance_terms_of_a_companion_fit_follow_its_companions(beside_a_disc):
+    fit = beside_a_disc
+    sampled = kp.sample(fit.data, fit, n_steps=150, n_walkers=40, seed=0)
+    resampled = kp.bootstrap(fit.data, fit, n_draws=50)
+    for result in (sampled, resampled):
+        assert result.names[:4] == ("sep_mas", "pa_deg", "dmag", "star.diameter_mas")
+        assert result.scene.parameters["star.diameter_mas"] == pytest.approx(1.5, abs=0.03)
+        (companion,) = result.companions
+        assert companion.offset_mas == pytest.approx([0, 9], abs=0.1)
+        assert companion.pa_err_deg == pytest.approx(fit.companions[0].pa_err_deg, rel=0.5)
+    priors = kp.Priors(dmag=(fit.companions[0].dmag, 5))
+    narrow = kp.sample(fit.data, fit, priors=priors, n_steps=10, seed=0)
+    assert narrow.chain[..., 2].min() >= priors.dmag[0] > sampled.chain[..., 2].min()

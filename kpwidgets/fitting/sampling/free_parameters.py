@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -91,11 +91,11 @@ class FreeParameters:
         return cls(fit._model, names, fit._model_covariance, companions)
 
     @classmethod
-    def _of_companion_fit(cls, fit: Any) -> Self:
+    def _of_companion_fit(cls, fit: CompanionFit) -> Self:
         """Put the companions' parameters first, under their short names."""
         sep_range_mas = (fit.min_sep_mas, fit.max_sep_mas)
         points = cls.of_points(as_parameters(fit), sep_range_mas, fit.covariance)
-        if getattr(fit, "_model", None) is None:
+        if fit._model is None or fit._model_covariance is None:
             return points
         others = tuple(name for name in fit._model.names if name not in points.model.names)
         model = fit._model.with_free(points.model.names + others)

@@ -18,6 +18,7 @@ from kpwidgets.scenes.scene import RESOLVED, STAR, ModelLike, Scene, as_scene
 
 MOST_STARTS = 10_000
 _MOST_REWEIGHTINGS = 3  # a rule of thumb; the weights have nearly always settled by then
+_NOTABLE_CHI2_RATIO = 3  # new weights that raise the stated χ² by this factor get a note
 # A size of 0 has no first-order effect, and its endless error would spread to the other parameters.
 # So the covariance lets none stray by more than this many times its range.
 _LARGEST_ERROR_RANGES = 100
@@ -53,7 +54,7 @@ def fit_scene(
         Whether to add a free ``resolved.flux_ratio`` as a nuisance term, if the data has amplitudes
         and the scene has no `ResolvedFlux`.
     scale_errors : bool, default True
-        Whether to scale the errors up to what the residuals show.
+        Whether to scale the errors up to what the residuals show, and weight the data by them.
     seed : int, numpy.random.Generator or None, default 0
         The seed of the random draws. None gives different draws each time.
     progress : bool, default True
@@ -96,10 +97,13 @@ def fit_scene(
             f"{counted(len(model.names), 'parameter')}. Add data, or fix some."
         )
 
-    model, scaled = _best_model_and_errors(white, model, n_starts, make_rng(seed), progress)
-    if not scale_errors:
-        scaled = ScaledErrors(white, 1.0)
-    fit = _result(data, model, scaled)
+    rng = make_rng(seed)
+    model = search(white, model, n_starts, rng, progress)
+    least_chi2_reduced = model.residuals(white).chi2_reduced
+    scaled = ScaledErrors(white, 1.0)
+    if scale_errors:
+        model, scaled = _with_measured_errors(white, model, n_starts, rng, progress)
+    fit = _result(data, model, scaled, least_chi2_reduced)
     warn(*fit.notes)
     how = call_recipe(
         fit_scene,
@@ -114,13 +118,12 @@ def fit_scene(
     return made_by(fit, how)
 
 
-def _best_model_and_errors(
+def _with_measured_errors(
     white: Whitened, model: SceneModel, n_starts: int, rng: np.random.Generator, progress: bool
 ) -> tuple[SceneModel, ScaledErrors]:
-    """Search with the stated weights, and again with better ones if the residuals ask for that."""
-    model = search(white, model, n_starts, rng, progress)
+    """Measure the errors from a fit's residuals, and search again if they ask for other weights."""
     fitted = model.residuals(white)
-    if fitted.prefers_stated_weights():
+    if not white.has_amplitudes and fitted.prefers_stated_weights():
         return model, fitted.errors_with_stated_weights()
     for number in range(_MOST_REWEIGHTINGS):
         weighted = fitted.best_weights()
@@ -129,11 +132,16 @@ def _best_model_and_errors(
         # A large shared error now counts for less, which may bring out another minimum.
         model = search(weighted, model, n_starts if number == 0 else 0, rng, progress)
         fitted = model.residuals(weighted)
-    return model, fitted.errors_with_best_weights()
+    if not white.has_amplitudes:
+        return model, fitted.errors_with_best_weights()
+    scaled = fitted.errors_by_kind()
+    return search(scaled.white, model, 0, rng, progress), scaled
 
 
-def _result(data: KernelPhases, model: SceneModel, scaled: ScaledErrors) -> ModelFit:
-    """Return the result for a model at its best fit."""
+def _result(
+    data: KernelPhases, model: SceneModel, scaled: ScaledErrors, least_chi2_reduced: float
+) -> ModelFit:
+    """Return the result for a model at its best fit. The stated weights gave the least χ²."""
     fitted = model.residuals(scaled.white)
     curvature = fitted.slopes.T @ fitted.slopes / scaled.error_scale**2
     curvature += np.diag((_LARGEST_ERROR_RANGES * (model.high - model.low)) ** -2.0)
@@ -150,18 +158,26 @@ def _result(data: KernelPhases, model: SceneModel, scaled: ScaledErrors) -> Mode
         chi2=fitted.chi2_reduced * (data.n_data - len(model.names)),
         chi2_reduced=fitted.chi2_reduced,
         error_scale=scaled.error_scale,
-        notes=tuple(_notes(model, scaled.error_scale, fitted.chi2_reduced)),
+        notes=tuple(_notes(model, scaled.error_scale, fitted.chi2_reduced, least_chi2_reduced)),
         _model=model,
         _model_covariance=covariance,
         _variances=scaled.white.variances,
     )
 
 
-def _notes(model: SceneModel, error_scale: float, chi2_reduced: float) -> list[str]:
+def _notes(
+    model: SceneModel, error_scale: float, chi2_reduced: float, least_chi2_reduced: float
+) -> list[str]:
     """Return the warnings that a fit deserves."""
     notes = []
     if error_scale > 1:
         notes.append(scaling_note(error_scale, chi2_reduced))
+    if chi2_reduced > _NOTABLE_CHI2_RATIO * max(least_chi2_reduced, 1):
+        notes.append(
+            "The fit takes part of the data to be miscalibrated, and does not follow it. With "
+            f"scale_errors=False it follows all, for a reduced χ² of {least_chi2_reduced:.3g}. "
+            "Check that your conclusions hold for both."
+        )
     if model.names_on_a_bound:
         notes.append(
             "These parameters ended on a bound, so their errors are unreliable: "

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from kpwidgets.base.errors import check_choice
 from kpwidgets.base.recipe import made_by, recipe_of
 from kpwidgets.fitting.companions import CompanionFit
-from kpwidgets.imaging.maxent import Canvas, PointSourceSearch, choose_axis, image_recipe
+from kpwidgets.imaging.canvas import Canvas, PointSourceSearch
+from kpwidgets.imaging.maxent import choose_axis, image_recipe
 from kpwidgets.imaging.sky_image import SkyImage
 from kpwidgets.io.results import write_image
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data

@@ -28,6 +28,11 @@ _SYMMETRY_CAPTION = (
     "no change in χ². The data constrain only the right panel, which is each pixel minus its "
     "mirror image. The rest comes from the prior. The grey circle is λ/2B across."
 )
+_AMPLITUDES_CAPTION = (
+    "The amplitudes see flux that is symmetric through the star, and so does their miscalibration. "
+    "The right panel is each pixel minus its mirror image, which only phases constrain. The grey "
+    "circle is λ/2B across."
+)
 
 
 class _Panel(ImageChart):
@@ -54,8 +59,8 @@ class ImageExplorer(View, ImagerState):
     Parameters
     ----------
     data : KernelPhases, path or paths, optional
-        Calibrated phases, or files of them. By default a simulated binary.
-    fit : CompanionFit, Posterior, Companion or sequence of Companion, optional
+        Calibrated data, with or without amplitudes, or files. By default a simulated binary.
+    fit : CompanionFit, ModelFit, Posterior, Companion or sequence of Companion, optional
         Sources to circle on the image. They do not change it.
     field_mas : float, optional
         The full width of the image, in mas, with the star at the centre. By default it is
@@ -103,6 +108,7 @@ class ImageExplorer(View, ImagerState):
         self._whole.figure.add_class("kp-image")
         self._excess = _Panel()
         self._readout = ipywidgets.HTML().add_class("kp-result")
+        self._caption = ipywidgets.HTML()
         sliders = self._build_sliders()
         choices = self._build_choices()
         return [
@@ -112,9 +118,9 @@ class ImageExplorer(View, ImagerState):
             self._readout,
             panels(
                 column(heading("The image"), self._whole.box),
-                column(heading("What the data constrain: the asymmetric flux"), self._excess.box),
+                column(heading("What the phases constrain: the asymmetric flux"), self._excess.box),
             ),
-            ipywidgets.HTML(muted(_SYMMETRY_CAPTION)),
+            self._caption,
             self._notes_box,
         ]
 
@@ -185,6 +191,8 @@ class ImageExplorer(View, ImagerState):
             if "data" in changed:
                 self._scale_alpha_slider()
                 self._scale_field_slider()
+                caption = _AMPLITUDES_CAPTION if self.data.fits_amplitudes else _SYMMETRY_CAPTION
+                self._caption.value = muted(caption)
             _widen_to_hold(self._alpha, self._log_alpha())
             _widen_to_hold(self._prior, np.log10(self.prior_flux))
             _widen_to_hold(self._field, self.image.field_mas)
@@ -287,6 +295,9 @@ def _readout_html(image: SkyImage) -> str:
         "prior flux": percent(image.prior_flux),
         f"field, in {len(image.axis_mas)} pixels": f"{image.field_mas:.4g} mas",
     }
+    if image.resolved_flux_ratio is not None:
+        tiles["the star's diameter"] = f"{image.star_diameter_mas:.3g} mas"
+        tiles["resolved flux, over the star's"] = percent(image.resolved_flux_ratio)
     cells = "".join(f"<div><b>{value}</b>{caption}</div>" for caption, value in tiles.items())
     verdict = chip(*_ALPHA_VERDICTS[image.alpha_from])
     return f'<div class="kp-tiles">{cells}</div><div class="kp-chips">{verdict}</div>'
