@@ -1,7 +1,7 @@
 """Errors from the scatter between epochs or image sets, whatever the stated errors say."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -116,7 +116,7 @@ class Bootstrap(Result):
             free parameters.
         """
         about = {name: getattr(self, name) for name in ("label", "simulated", "n_epochs", "notes")}
-        companions = [asdict(companion) for companion in self.companions]
+        companions = [companion._as_dict() for companion in self.companions]
         about["parameters"] = self._parameter_columns()
         return plain({"companions": companions, "n_draws": len(self.draws), **about})
 

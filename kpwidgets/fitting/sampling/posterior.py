@@ -177,7 +177,7 @@ class Posterior(Result):
         names = "label simulated error_scale n_burn effective_samples converged acceptance seed"
         return plain(
             {
-                "companions": [asdict(companion) for companion in self.companions],
+                "companions": [companion._as_dict() for companion in self.companions],
                 "parameters": self._columns(),
                 "priors": asdict(self.priors),
                 "bounds": self.bounds,
