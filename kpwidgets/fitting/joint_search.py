@@ -63,6 +63,8 @@ _MOST_REWEIGHTINGS = 3
 _MINIMA_REWEIGHTED = 24
 _CLEAR_SIGNAL_TO_NOISE = 15
 
+NO_SOURCES = Minima(np.empty((1, 0, 3)), np.array([np.nan]))  # where every search begins
+
 
 @dataclass(frozen=True, eq=False)
 class SearchStep:
@@ -110,7 +112,7 @@ def add_sources(
     """
     weighted = white
     search = JointSearch(weighted, field)
-    fewer = Minima(np.empty((1, 0, 3)), np.array([np.nan]))
+    fewer = NO_SOURCES
     for count in range(1, n_sources + 1):
         own_start = start if count == n_sources else None
         if search.white is not weighted:

@@ -39,7 +39,7 @@ def fit_points(
 ) -> CompanionFit:
     """Return the fit for arguments that have been checked. It has no notes yet."""
     white = check_data(data)
-    coarse = binned(data.blocks, white, field.max_sep_mas)
+    coarse = binned(white, field.max_sep_mas)
     steps = list(add_sources(coarse, field, n, None if start is None else as_parameters(start)))
     if steps:
         last = steps[-1]

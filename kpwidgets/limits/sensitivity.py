@@ -90,12 +90,13 @@ class Sensitivity:
         self.offsets = offsets_mas(self.sep_mas[:, None], self.pa_deg)
         self.notes: list[str] = []
 
-        stated = binned(data.blocks, check_data(data), search_range.max_sep_mas)
         known = as_parameters(self.subtracted)
-        if stated.has_amplitudes or not self.scene._is_points:
-            host = fit_host(stated, None if self.scene == Scene() else subtract)
-            stated = host.model.as_host(stated)
+        if check_data(data).has_amplitudes or not self.scene._is_points:
+            host = fit_host(data, search_range, None if self.scene == Scene() else subtract)
+            stated = host.model.as_host(host.white.reweighted(None))
             known = known[:0]  # they are in the host
+        else:
+            stated = binned(check_data(data), search_range.max_sep_mas)
         weighted, with_one_more, log_false_alarm = self._search(stated, known)
         # Scale the errors as the subtracted fit did or, with none, as a blind fit would.
         model = known

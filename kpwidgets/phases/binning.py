@@ -5,7 +5,6 @@ Channels that divide one such fringe into more than a few add nothing but time.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -40,15 +39,14 @@ def n_uv_after_binning(white: Whitened, max_sep_mas: float) -> int:
     return white.n_uv * n_bins // len(channels_um)
 
 
-def binned(blocks: Sequence[Block], white: Whitened, max_sep_mas: float) -> Whitened:
+def binned(white: Whitened, max_sep_mas: float) -> Whitened:
     """Return data with as few channels as a field needs.
 
     Parameters
     ----------
-    blocks : sequence of Block
-        The data. Blocks of several snapshots, whose errors are linked, are kept as they are.
     white : Whitened
-        The same data. It is returned if binning would save little.
+        The data. It is returned if binning would save little. Blocks of several snapshots, whose
+        errors are linked, are kept as they are.
     max_sep_mas : float
         The radius of the field.
 
@@ -62,7 +60,7 @@ def binned(blocks: Sequence[Block], white: Whitened, max_sep_mas: float) -> Whit
     width = _bin_width(white, max_sep_mas)
     kept = []
     bins: dict[tuple, list[Snapshot]] = defaultdict(list)
-    for block in blocks:
+    for block in white.blocks:
         first = block.snapshots[0]
         wavelength_um = first.wavelength_um[0]
         is_alone = len(block.snapshots) == 1 and block.shared_rad is None
@@ -77,7 +75,7 @@ def binned(blocks: Sequence[Block], white: Whitened, max_sep_mas: float) -> Whit
             bins[exposure, observables, np.log(wavelength_um) // width].append(first)
         else:
             kept.append(block)
-    if len(kept) + len(bins) == len(blocks):
+    if len(kept) + len(bins) == len(white.blocks):
         return white
     return Whitened(kept + [Block((_mean(channels),)) for channels in bins.values()])
 

@@ -73,6 +73,8 @@ class Whitened(Frequencies):
 
     Attributes
     ----------
+    blocks : sequence of Block
+        As given.
     n_uv, n_data : int
         The numbers of spatial frequencies and of independent observables, over all snapshots.
     n_phases : int
@@ -91,7 +93,7 @@ class Whitened(Frequencies):
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         keep_freed_memory()
-        self._blocks = blocks
+        self.blocks = blocks
         self.variances: np.ndarray | None = None
         snapshots = [snapshot for block in blocks for snapshot in block.snapshots]
         groups = group_by_shape(snapshots)
@@ -128,7 +130,7 @@ class Whitened(Frequencies):
     @property
     def squared_visibilities(self) -> np.ndarray:
         """The measured V² at each frequency after the first `n_phases`."""
-        snapshots = [snapshot for block in self._blocks for snapshot in block.snapshots]
+        snapshots = [snapshot for block in self.blocks for snapshot in block.snapshots]
         values = np.empty(self.n_uv)
         for snapshot, rows in zip(snapshots, self.uv_rows, strict=True):
             if snapshot.is_amplitude:
@@ -187,7 +189,7 @@ class Whitened(Frequencies):
     @cached_property
     def components(self) -> VarianceComponents:
         """The parts of the data whose variances are measured apart."""
-        return VarianceComponents(self._blocks, self.project, self.uv_rows, self.data_rows)
+        return VarianceComponents(self.blocks, self.project, self.uv_rows, self.data_rows)
 
     def reweighted(self, variances: np.ndarray | None) -> "Whitened":
         """Return the data with the stated variance of each of its `components` times a factor."""

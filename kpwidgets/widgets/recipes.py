@@ -51,6 +51,7 @@ _CALLS = {
     "error_budget",
     "extract",
     "fit_companions",
+    "fit_scene",
     _ITEM,
     "maxent",
     "optimise_mask",

@@ -19,8 +19,9 @@ from kpwidgets.fitting.companion_fit import CompanionFit
 from kpwidgets.fitting.scenes.model import SceneModel
 from kpwidgets.fitting.search import COMPARABLE_DELTA_CHI2
 from kpwidgets.fitting.search_range import SearchRange
-from kpwidgets.fitting.stars.fitted import residuals_of, settle
+from kpwidgets.fitting.stars.fitted import Fitted, residuals_of, settle
 from kpwidgets.fitting.stars.hosted_fit import HostedSearch
+from kpwidgets.fitting.stars.nulls import plausible_diameters_mas
 from kpwidgets.fitting.stars.pairs import companions_of, with_companions
 from kpwidgets.fitting.stars.single import DIAMETER, MOST_FALL_BY_SEEING, may_be_seeing
 from kpwidgets.phases.binning import n_uv_after_binning
@@ -28,6 +29,7 @@ from kpwidgets.phases.blocks import is_single_telescope
 from kpwidgets.phases.closure_blocks import epoch_numbers
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import as_parameters, model_phases
+from kpwidgets.phases.scene_phases import scene_phases
 from kpwidgets.scenes.scene import STAR, Scene
 from kpwidgets.scenes.stars import Companion, Star
 
@@ -50,7 +52,9 @@ _CONTRADICTION = 16
 _CONFIRMATION = 50  # and they bear it out if they prefer the pair by this
 # A resolved star explains the phases if it gains this share of what the companions gain.
 _EXPLAINED_SHARE = 0.5
+_N_DIAMETERS = 25
 _SAME_PLACE_RESOLUTIONS = 0.5
+_EQUAL_DMAG = 0.3  # the phases of a pair this nearly equal cannot tell which is the brighter
 # A brightness is corrected if the stars' sizes change it by more than this, and than its error.
 _LEAST_CORRECTION_DMAG = 0.05
 _MEASURED_SIGMA = 3  # a diameter that is smaller than so many errors is not known to differ from 0
@@ -86,7 +90,7 @@ def checked_against_amplitudes(
 
     found = companions_of(joint.steps[-1].best.scene, len(fit.companions))
     is_confirmed = joint.is_detected and _are_in_same_place(fit.companions[0], found[0], field)
-    if not is_confirmed and _star_explains_phases(fit, joint.alone.scene):
+    if not is_confirmed and _star_explains_phases(fit, joint.alone):
         diameter_mas = joint.alone.scene.parameters[DIAMETER]
         objection = f"one resolved star, about {diameter_mas:.3g} mas across, explains the data"
         return replace(fit, _objection=f"{objection} and its amplitudes; {_RUN_AMPLITUDES}")
@@ -139,7 +143,7 @@ def _fit_with_amplitudes(fit: CompanionFit, field: SearchRange) -> HostedSearch:
     data = _enough_data(fit)
     near = _near(fit, field)
     count = len(fit.companions)
-    if not fit.rivals:
+    if not fit.rivals and fit.companions[0].dmag > _EQUAL_DMAG:
         local = HostedSearch(data, near, count, start=fit.companions)
         found = companions_of(local.steps[-1].best.scene, count)
         stayed = _are_in_same_place(fit.companions[0], found[0], field)
@@ -188,10 +192,14 @@ def _chi2_of(fit: CompanionFit, scene: Scene) -> float:
     return float(np.sum(residuals_of(fit._weighted(fit.data), scene) ** 2))
 
 
-def _star_explains_phases(fit: CompanionFit, star: Scene) -> bool:
+def _star_explains_phases(fit: CompanionFit, star: Fitted) -> bool:
     """Return whether a disc's closure phases, of 0° and 180°, do much of what the companions do."""
-    point, with_pair, with_disc = (_chi2_of(fit, each) for each in (Scene(), fit.scene, star))
-    return point - with_disc > _EXPLAINED_SHARE * (point - with_pair)
+    white = fit._weighted(fit.data)
+    point, with_pair = _chi2_of(fit, Scene()), _chi2_of(fit, fit.scene)
+    # The phases jump at a null, so they fix the diameter more closely than the amplitudes can.
+    discs = scene_phases(white, star.scene, {DIAMETER: plausible_diameters_mas(star, _N_DIAMETERS)})
+    with_disc = np.sum(white.residuals(discs) ** 2, axis=0).min()
+    return bool(point - with_disc > _EXPLAINED_SHARE * (point - with_pair))
 
 
 def _with_sizes(

@@ -45,7 +45,17 @@ class Fitted(NamedTuple):
         """Return the covariance of the free parameters, for these errors."""
         if not self.model.names:
             return np.empty((0, 0))
-        return covariance_of(self.residuals.curvature_with(errors.white)) * errors.error_scale**2
+        curvature = self.residuals.curvature_with(errors.white)
+        covariance = covariance_of(curvature) * errors.error_scale**2
+        # A small disc shows only the square of its diameter θ, so θ² has the Gaussian error, 2θσ.
+        # We give θ the error that reaches as far, which is finite even for a point.
+        is_diameter = np.array([name.endswith("diameter_mas") for name in self.model.names])
+        relative_errors = np.sqrt(np.diag(covariance))[is_diameter] / (
+            self.model.point[is_diameter] + 1e-30
+        )
+        factors = np.ones(len(covariance))
+        factors[is_diameter] = 2 / (1 + np.sqrt(1 + 2 * relative_errors))
+        return covariance * np.outer(factors, factors)
 
     def error_of(self, name: str) -> float:
         """Return a parameter's error as the residuals show it: 0 if fixed, and within its range."""
@@ -59,6 +69,12 @@ class Fitted(NamedTuple):
 def residuals_of(white: Whitened, scene: Scene) -> np.ndarray:
     """Return the whitened data minus a scene, shape (n_data,)."""
     return white.residuals(scene_phases(white, scene))[:, 0]
+
+
+def prefers(fitted: Fitted, other: Scene) -> float:
+    """Return the Λ by which the data prefers a fit to another scene, whatever its variances."""
+    others = residuals_of(fitted.white, other)
+    return sum(fitted.white.components.preference(fitted.residuals.values, others))
 
 
 def descended(
@@ -111,3 +127,8 @@ def without_phases(white: Whitened) -> Whitened:
     """Return the data with no weight on its phases."""
     factors = np.where(white.components.of_amplitudes, 1, _IGNORED_VARIANCE)
     return white.reweighted(variances_of(white) * factors)
+
+
+def only_phases(white: Whitened) -> Whitened:
+    """Return the phases alone, with their stated weights."""
+    return Whitened([block for block in white.blocks if not block.is_amplitude])

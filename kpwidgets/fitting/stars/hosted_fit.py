@@ -19,6 +19,7 @@ from kpwidgets.fitting.scenes.model import SceneModel
 from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.fitting.stars import rivals
 from kpwidgets.fitting.stars.fitted import Fitted, descended, residuals_of, settle, without_phases
+from kpwidgets.fitting.stars.nulls import away_from_nulls
 from kpwidgets.fitting.stars.pairs import HostedStep, companion_names, companions_of, search_beside
 from kpwidgets.fitting.stars.single import (
     DIAMETER,
@@ -71,12 +72,23 @@ def _background_model(background: ModelLike) -> SceneModel:
     return SceneModel(scene, bounds)
 
 
-def fit_host(white: Whitened, background: ModelLike) -> Fitted:
-    """Return the best model with no further companion: the background, or else a single star."""
+def fit_host(data: KernelPhases, field: SearchRange, background: ModelLike) -> Fitted:
+    """Return the best model with no further companion: the background, or else a single star.
+
+    Its data is what a search of the field should use: binned, and with no weight near a null.
+    """
+    white = binned(check_data(data), field.max_sep_mas)
     if background is None:
-        return fit_single_star(white)
-    model = _background_model(background)
-    return settle(with_nuisance_terms(model, white) if white.has_amplitudes else model, white)
+        host = fit_single_star(white)
+    else:
+        model = _background_model(background)
+        host = settle(with_nuisance_terms(model, white) if white.has_amplitudes else model, white)
+
+    blocks = None if host.scene.companions else away_from_nulls(white.blocks, host)
+    if blocks is None:
+        return host
+    loosened = Fitted.at(host.model, Whitened(blocks))
+    return Fitted.at(host.model, loosened.residuals.best_weights())
 
 
 class HostedSearch:
@@ -114,8 +126,7 @@ class HostedSearch:
         self.data = data
         self.field = field
         self._is_star = background is None
-        self._coarse = binned(data.blocks, check_data(data), field.max_sep_mas)
-        self.alone = fit_host(self._coarse, background)
+        self.alone = fit_host(data, field, background)
         n_parameters = 3 * n + len(self.alone.model.names)
         if data.n_data < n_parameters:
             raise InputError(
@@ -136,7 +147,7 @@ class HostedSearch:
             return ""
         best = self.steps[-1].best
         sources = as_parameters(companions_of(best.scene, len(self.steps)))
-        on_host = self.alone.model.as_host(self._coarse)
+        on_host = self.alone.model.as_host(self.alone.white.reweighted(None))
         objection = objection_to(self.data, on_host, np.empty((0, 3)), sources)
         objection = objection or objection_to_misfit(self.data, best.scene)
         if self._is_star and not objection:
@@ -169,7 +180,7 @@ class HostedSearch:
         white = check_data(self.data)
         is_single_star = self._is_star and found is self.alone
         least_error_scale = 1.0
-        if self._coarse is not white:
+        if found.white.blocks is not white.blocks:
             if not white.has_amplitudes:  # whose own variance components would show it
                 # An error that neighbouring channels share stands out once they are averaged.
                 least_error_scale = found.residuals.errors_by_kind().error_scale

@@ -12,12 +12,12 @@ import numpy as np
 
 from kpwidgets.fitting.errors.map_scatter import ring_noise
 from kpwidgets.fitting.false_alarm import FalseAlarm
-from kpwidgets.fitting.joint_search import SearchStep, add_sources
+from kpwidgets.fitting.joint_search import NO_SOURCES, JointSearch, SearchStep, add_sources
 from kpwidgets.fitting.scenes.model import SceneModel
 from kpwidgets.fitting.search import Minima, distinct, promising
 from kpwidgets.fitting.search_range import SearchRange
-from kpwidgets.fitting.stars.fitted import Fitted, descended, residuals_of, settle
-from kpwidgets.fitting.stars.single import DIAMETER, SMALLEST_DIAMETER
+from kpwidgets.fitting.stars.fitted import Fitted, descended, only_phases, prefers, settle
+from kpwidgets.fitting.stars.single import DIAMETER, RESOLVED, SMALLEST_DIAMETER
 from kpwidgets.phases.point_sources import FAINTEST_DMAG, PARAMETERS, Background, as_parameters
 from kpwidgets.phases.whitening import Whitened
 from kpwidgets.scenes.scene import Scene
@@ -26,11 +26,18 @@ from kpwidgets.scenes.stars import Companion
 # These are rules of thumb.
 # A companion brighter than this distorts a fit of the host alone, so the search is run again.
 _DISTORTING_DMAG = 3.0
+# One brighter than this may be the primary, so the opposite position is tried too.
+_NEARLY_EQUAL_DMAG = 1.0
+# A fit with this reduced χ², that leaves this share of the host's, also starts from so many of the
+# minima of the phases alone.
+_POOR_CHI2_REDUCED = 5
+_UNEXPLAINED_SHARE = 0.02
+_FROM_PHASES = 12
 # A companion brighter than this is tried as a disc, from this many λ/B across. It stays one if that
-# lowers χ² by this many times the reduced χ², which is 2σ.
+# lowers χ² by this many times the reduced χ², which is 3σ.
 _DISC_DMAG = 4.0
 _FIRST_DIAMETER = 0.2
-_DISC_DELTA_CHI2 = 4
+_DISC_DELTA_CHI2 = 9
 
 
 def companion_names(count: int) -> list[str]:
@@ -118,11 +125,9 @@ def search_beside(
     steps = _search_once(host.model, host.model, host.white, field, n_sources, start)
     best = steps[-1].best
     if start is None and host.model.names and steps[-1].minima.models[0, 0, 2] < _DISTORTING_DMAG:
-        values = best.scene.parameters
-        beside_pair = host.model.at(np.array([values[name] for name in host.model.names]))
+        beside_pair = _host_in(best, host.model)
         again = _search_once(host.model, beside_pair, best.white, field, n_sources, start)
-        other = residuals_of(best.white, again[-1].best.scene)
-        if sum(best.white.components.preference(best.residuals.values, other)) < 1:
+        if prefers(best, again[-1].best.scene) < 1:
             steps = again
     return steps
 
@@ -149,18 +154,70 @@ def _search_once(
             companions = [replace(each, diameter_mas=given.diameter_mas) for each, given in sizes]
 
         model = with_companions(host, companions, field)
-        starts = np.hstack(
-            [sources.reshape(len(sources), -1), np.tile(host.point, (len(sources), 1))]
-        )
-        best, minima = _fit_exactly(model, weighted, starts, field, count)
+        is_blind = start is None or count < n_sources
+        if count == 1 and is_blind:
+            sources = _with_mirrors(sources)
+        best, minima = _fit_exactly(model, weighted, sources, field)
+        is_poor = best.residuals.chi2_reduced > _POOR_CHI2_REDUCED and _explains_little(best, alone)
+        if count == 1 and is_blind and is_poor and 0 < white.n_phases < white.n_uv:
+            # A bright pair may have given the host a size that misleads the search.
+            best, minima = _better(_from_phases(model, best.white, field), (best, minima))
+        if count == 1 and alone.names:
+            alone = _best_without(alone, best)
         steps.append(HostedStep(best, minima, steps[-1].best.model if steps else alone, on_host))
     return steps
 
 
+def _from_phases(model: SceneModel, white: Whitened, field: SearchRange) -> tuple[Fitted, Minima]:
+    """Fit one companion from the minima of the phases alone, with a star that starts small."""
+    by_phases = JointSearch(only_phases(white), field).one_more(NO_SOURCES)
+    first_values = {DIAMETER: _FIRST_DIAMETER * field.resolution_mas, RESOLVED: 0}
+    free_values = {name: first_values[name] for name in model.names if name in first_values}
+    small = SceneModel(model.scene.with_parameters(free_values), model.bounds)
+    return _fit_exactly(small, white, _with_mirrors(by_phases.models[:_FROM_PHASES]), field)
+
+
+def _better(*results: tuple[Fitted, Minima]) -> tuple[Fitted, Minima]:
+    """Return the one of two results that the data prefers."""
+    first, second = results
+    return first if prefers(first[0], second[0].scene) > 0 else second
+
+
+def _best_without(alone: SceneModel, best: Fitted) -> SceneModel:
+    """Return the host with no companion: as it was fitted alone, or as it is beside the best one.
+
+    The phases of a resolved star jump with its diameter. A fit with a companion may find a better
+    diameter, and what that gains is not the companion's doing.
+    """
+    beside = _host_in(best, alone)
+    return beside if prefers(Fitted.at(beside, best.white), alone.scene) > 0 else alone
+
+
+def _host_in(best: Fitted, host: SceneModel) -> SceneModel:
+    """Return the host, with the values that it has in a fit with companions."""
+    values = best.scene.parameters
+    return host.at(np.array([values[name] for name in host.names]))
+
+
+def _with_mirrors(sources: np.ndarray) -> np.ndarray:
+    """Add to single companions, (n, 1, 3), the opposite positions of the nearly equal ones."""
+    mirrored = sources[sources[:, 0, 2] < _NEARLY_EQUAL_DMAG] + [0, 180, 0]
+    return np.vstack([sources, mirrored])
+
+
+def _explains_little(best: Fitted, alone: SceneModel) -> bool:
+    """Return whether a fit leaves much of what the host alone does, against the stated errors."""
+    without = alone.residuals(best.white).chi2_reduced
+    return best.residuals.chi2_reduced > _UNEXPLAINED_SHARE * without
+
+
 def _fit_exactly(
-    model: SceneModel, white: Whitened, starts: np.ndarray, field: SearchRange, count: int
+    model: SceneModel, white: Whitened, sources: np.ndarray, field: SearchRange
 ) -> tuple[Fitted, Minima]:
     """Fit the host and its companions from each start. Return the best, and the distinct minima."""
+    count = sources.shape[1]
+    starts = np.tile(model.point, (len(sources), 1))
+    starts[:, : 3 * count] = sources.reshape(len(sources), -1)
     points, chi2 = model.descend(white, starts, is_rough=True)
     first = model.at(points[chi2.argmin()])
     best = settle(first, white)
