@@ -196,8 +196,9 @@ class CompanionFit(Result):
         """
         sources = "; ".join(map(describe, self.companions)) or "a single star"
         if self.star_diameter_mas is not None:
-            diameter = with_error(self.star_diameter_mas, self.star_diameter_err_mas or 0)
-            sources += f". The star is {diameter} mas across"
+            sources += (
+                f". {_describe_star(self.star_diameter_mas, self.star_diameter_err_mas or 0)}"
+            )
         return f"{self.data.label}: {sources}. {goodness_of_fit(self)} {self.verdict}"
 
     def to_dict(self) -> dict[str, Any]:
@@ -233,6 +234,13 @@ class CompanionFit(Result):
         if any(companion.diameter_mas for companion in self.companions):
             names += ["diameter_mas", "diameter_err_mas"]
         return {name: [getattr(c, name) for c in self.companions] for name in names}
+
+
+def _describe_star(diameter_mas: float, error_mas: float) -> str:
+    """Return a star's diameter in words, or its 2σ upper limit if it is not measured."""
+    if diameter_mas > 2 * error_mas:
+        return f"The star is {with_error(diameter_mas, error_mas)} mas across"
+    return f"The star is unresolved, under {diameter_mas + 2 * error_mas:.3g} mas across"
 
 
 def describe(companion: Companion) -> str:

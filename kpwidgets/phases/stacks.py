@@ -1,10 +1,12 @@
 """Snapshots of equal shape, stacked so that a thousand channels cost one batched matrix product."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from kpwidgets.base.sky import RAD_PER_MAS
 from kpwidgets.phases.blocks import Snapshot
 
 
@@ -63,3 +65,18 @@ def stack_of(snapshots: list[Snapshot], uv_rows: slice, data_rows: slice) -> Sta
         whitener=whitener,
         response=whitener @ operator,
     )
+
+
+def coordinates_of(snapshots: Sequence[Snapshot]) -> tuple[np.ndarray, ...]:
+    """Return the arguments of `Frequencies` for the baselines of some snapshots, in their order."""
+    uv_m = np.concatenate([snapshot.uv_m for snapshot in snapshots])
+    wavelength_um = np.concatenate([snapshot.wavelength_um for snapshot in snapshots])
+    bandwidth_um = np.concatenate([snapshot.bandwidth_um for snapshot in snapshots])
+    uv_per_mas = uv_m * (RAD_PER_MAS * 1e6 / wavelength_um)[:, None]
+
+    n_baselines = [len(snapshot.uv_m) for snapshot in snapshots]
+    mjd = np.repeat([snapshot.mjd for snapshot in snapshots], n_baselines)
+    windows = np.array([snapshot.dimming for snapshot in snapshots])
+    are_alike = (windows == windows[0]).all()
+    dimming = windows[:1] if are_alike else np.repeat(windows, n_baselines, axis=0)
+    return uv_per_mas, wavelength_um, mjd, bandwidth_um / wavelength_um, dimming

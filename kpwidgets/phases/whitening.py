@@ -19,10 +19,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kpwidgets.base.jobs import keep_freed_memory
-from kpwidgets.base.sky import RAD_PER_MAS, wrap_rad
+from kpwidgets.base.sky import wrap_rad
 from kpwidgets.phases.blocks import Block, Snapshot, consecutive_slices
 from kpwidgets.phases.noise.components import VarianceComponents
-from kpwidgets.phases.stacks import Stack, group_by_shape, stack_of
+from kpwidgets.phases.stacks import Stack, coordinates_of, group_by_shape, stack_of
 from kpwidgets.scenes.frequencies import Frequencies
 
 # Models are computed in chunks of about this many numbers, which stay in the processor's cache.
@@ -98,7 +98,9 @@ class Whitened(Frequencies):
         snapshots = [snapshot for block in blocks for snapshot in block.snapshots]
         groups = group_by_shape(snapshots)
         self._stack_snapshots(snapshots, groups)
-        self._gather_frequencies([snapshots[number] for group in groups for number in group])
+        super().__init__(
+            *coordinates_of([snapshots[number] for group in groups for number in group])
+        )
         self.n_phases = sum(len(each.uv_m) for each in snapshots if not each.is_amplitude)
         self.host: Host | None = None
         self.absorbed = np.empty((self.n_data, 0))
@@ -159,22 +161,6 @@ class Whitened(Frequencies):
                 data_rows=slice(first_data_row, self.n_data),
             )
             self._stacks.append(stack)
-
-    def _gather_frequencies(self, snapshots: list[Snapshot]) -> None:
-        """Record what a model needs to know of the snapshots, which are in the stacks' order."""
-        uv_m = np.concatenate([snapshot.uv_m for snapshot in snapshots])
-        wavelength_um = np.concatenate([snapshot.wavelength_um for snapshot in snapshots])
-        bandwidth_um = np.concatenate([snapshot.bandwidth_um for snapshot in snapshots])
-        n_baselines = [len(snapshot.uv_m) for snapshot in snapshots]
-        windows = np.array([snapshot.dimming for snapshot in snapshots])
-        are_alike = not np.ptp(windows, axis=0).any()
-        super().__init__(
-            uv_per_mas=uv_m * (RAD_PER_MAS * 1e6 / wavelength_um)[:, None],
-            wavelength_um=wavelength_um,
-            mjd=np.repeat([snapshot.mjd for snapshot in snapshots], n_baselines),
-            relative_bandwidth=bandwidth_um / wavelength_um,
-            dimming=windows[:1] if are_alike else np.repeat(windows, n_baselines, axis=0),
-        )
 
     def _shared_errors(self, blocks: Sequence[Block]) -> Iterator[_SharedError]:
         """Yield the second step of whitening for each block that needs one."""

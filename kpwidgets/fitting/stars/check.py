@@ -28,8 +28,9 @@ from kpwidgets.phases.binning import n_uv_after_binning
 from kpwidgets.phases.blocks import is_single_telescope
 from kpwidgets.phases.closure_blocks import epoch_numbers
 from kpwidgets.phases.kernel_phases import KernelPhases
-from kpwidgets.phases.point_sources import as_parameters, model_phases
 from kpwidgets.phases.scene_phases import scene_phases
+from kpwidgets.phases.stacks import coordinates_of
+from kpwidgets.scenes.frequencies import Frequencies
 from kpwidgets.scenes.scene import STAR, Scene
 from kpwidgets.scenes.stars import Companion, Star
 
@@ -98,7 +99,7 @@ def checked_against_amplitudes(
         return replace(fit, _objection=fit._objection or joint.objection)
 
     may_move = may_move and joint.is_detected and _support_of_amplitudes(joint) > _CONTRADICTION
-    if is_confirmed or may_move:
+    if _is_resolved(joint) if is_confirmed else may_move:
         sized = _with_sizes(fit, joint, found, field, scale_errors)
         tolerance = COMPARABLE_DELTA_CHI2 * fit.error_scale**2
         is_as_good = _chi2_of(fit, sized.scene) < _chi2_of(fit, fit.scene) + tolerance
@@ -120,17 +121,19 @@ def checked_against_amplitudes(
 
 def _plainly_agree(fit: CompanionFit) -> bool:
     """Return whether the amplitudes are those of the fit, but for a little scaling and blur."""
-    amplitudes = KernelPhases(fit.data.unfitted_amplitudes)
-    white = amplitudes._white
-    ripple = model_phases(white, as_parameters(fit)[None])[:, 0]
-    squared = np.sum(white.uv_per_mas**2, axis=1)
-    smooth = (1 + ripple)[:, None] * np.column_stack([np.ones(white.n_uv), squared / squared.max()])
+    snapshots = [each for block in fit.data.unfitted_amplitudes for each in block.snapshots]
+    at = Frequencies(*coordinates_of(snapshots))
+    scene = fit.scene
+    model = np.abs(scene._light(at) / scene._flux(at))[:, 0] ** 2
+    ripple = model - 1
+    squared = np.sum(at.uv_per_mas**2, axis=1)
+    smooth = model[:, None] * np.column_stack([np.ones(len(model)), squared / squared.max()])
 
-    misfit = white.squared_visibilities - 1 - ripple
+    misfit = np.concatenate([each.values_rad for each in snapshots]) - model
     coefficients = np.linalg.lstsq(smooth, misfit)[0]
     loss, fall = -coefficients
     left = misfit - smooth @ coefficients
-    most_fall = MOST_FALL_BY_SEEING if is_single_telescope(amplitudes.snapshots) else _MOST_FALL
+    most_fall = MOST_FALL_BY_SEEING if is_single_telescope(snapshots) else _MOST_FALL
     if loss > _MOST_LOSS or fall > most_fall or np.std(left) > _MOST_SCATTER:
         return False
     # The pair's own ripple must also be there, at least by half.
@@ -147,7 +150,9 @@ def _fit_with_amplitudes(fit: CompanionFit, field: SearchRange) -> HostedSearch:
         local = HostedSearch(data, near, count, start=fit.companions)
         found = companions_of(local.steps[-1].best.scene, count)
         stayed = _are_in_same_place(fit.companions[0], found[0], field)
-        if stayed and _support_of_amplitudes(local) > _CONFIRMATION:
+        # With exposures to spare, the phases have no alias for the amplitudes to choose instead.
+        is_ample = len(data.blocks) < len(fit.data.blocks) + len(fit.data.unfitted_amplitudes)
+        if stayed and (is_ample or _support_of_amplitudes(local) > _CONFIRMATION):
             return local
     return HostedSearch(data, near, count)
 
@@ -238,13 +243,16 @@ def _with_sizes(
     )
 
 
+def _is_resolved(joint: HostedSearch) -> bool:
+    """Return whether a fit with amplitudes leaves no doubt that the star has a size."""
+    best = joint.steps[-1].best
+    diameter_mas = best.scene.parameters[DIAMETER]
+    is_measured = diameter_mas > _MEASURED_SIGMA * best.error_of(DIAMETER)
+    return is_measured and not may_be_seeing(joint.data, diameter_mas)
+
+
 def _needs_correction(fit: CompanionFit, sized: CompanionFit) -> bool:
-    """Return whether the star is surely resolved, and enough so to change the brightness."""
-    diameter_mas = sized.star_diameter_mas or 0.0
-    if diameter_mas < _MEASURED_SIGMA * (sized.star_diameter_err_mas or 0.0):
-        return False
-    if may_be_seeing(fit.data, diameter_mas):
-        return False
+    """Return whether the stars' sizes change the brightness by enough to matter."""
     change = abs(sized.companions[0].dmag - fit.companions[0].dmag)
     return change > max(_LEAST_CORRECTION_DMAG, sized.companions[0].dmag_err)
 

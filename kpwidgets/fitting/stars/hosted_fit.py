@@ -150,11 +150,14 @@ class HostedSearch:
         on_host = self.alone.model.as_host(self.alone.white.reweighted(None))
         objection = objection_to(self.data, on_host, np.empty((0, 3)), sources)
         objection = objection or objection_to_misfit(self.data, best.scene)
-        if self._is_star and not objection:
-            objection = rivals.objection_to_pair(
-                self.data, self.alone, best, len(self.steps), self.field
-            )
-        return objection
+        if not self._is_star:
+            return objection
+        sigma = gaussian_sigma(self.log_false_alarm)
+        return (
+            objection
+            or rivals.objection_by_surface(best, sigma, self.field)
+            or rivals.objection_by_extended_light(self.data, self.alone, best, self.field)
+        )
 
     @property
     def is_detected(self) -> bool:

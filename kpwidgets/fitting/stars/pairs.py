@@ -122,14 +122,36 @@ def search_beside(
     list of HostedStep
         One for each source added.
     """
+    if start is not None:
+        beside_start, white = _host_beside(start, host, field)
+        return _search_once(host.model, beside_start, white, field, n_sources, start)
     steps = _search_once(host.model, host.model, host.white, field, n_sources, start)
     best = steps[-1].best
-    if start is None and host.model.names and steps[-1].minima.models[0, 0, 2] < _DISTORTING_DMAG:
+    if host.model.names and steps[-1].minima.models[0, 0, 2] < _DISTORTING_DMAG:
         beside_pair = _host_in(best, host.model)
         again = _search_once(host.model, beside_pair, best.white, field, n_sources, start)
         if prefers(best, again[-1].best.scene) < 1:
             steps = again
     return steps
+
+
+def _host_beside(
+    companions: Sequence[Companion], host: Fitted, field: SearchRange
+) -> tuple[SceneModel, Whitened]:
+    """Fit the host again beside companions that are held, and return it with the best weights."""
+    if not host.model.names:
+        return host.model, host.white
+    held = SceneModel(with_companions(host.model, companions, field).scene, host.model.bounds)
+    starts = np.array([held.point, _with_small_star(held, field).point])
+    fitted = settle(held, host.white, starts)
+    return _host_in(fitted, host.model), fitted.white
+
+
+def _with_small_star(model: SceneModel, field: SearchRange) -> SceneModel:
+    """Return a model with a small star and no resolved flux, where those are free."""
+    first_values = {DIAMETER: _FIRST_DIAMETER * field.resolution_mas, RESOLVED: 0}
+    free_values = {name: first_values[name] for name in model.names if name in first_values}
+    return SceneModel(model.scene.with_parameters(free_values), model.bounds)
 
 
 def _search_once(
@@ -171,9 +193,7 @@ def _search_once(
 def _from_phases(model: SceneModel, white: Whitened, field: SearchRange) -> tuple[Fitted, Minima]:
     """Fit one companion from the minima of the phases alone, with a star that starts small."""
     by_phases = JointSearch(only_phases(white), field).one_more(NO_SOURCES)
-    first_values = {DIAMETER: _FIRST_DIAMETER * field.resolution_mas, RESOLVED: 0}
-    free_values = {name: first_values[name] for name in model.names if name in first_values}
-    small = SceneModel(model.scene.with_parameters(free_values), model.bounds)
+    small = _with_small_star(model, field)
     return _fit_exactly(small, white, _with_mirrors(by_phases.models[:_FROM_PHASES]), field)
 
 

@@ -5,13 +5,14 @@ import numpy as np
 from kpwidgets.fitting.scenes.model import SceneModel
 from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.fitting.stars.fitted import Fitted, residuals_of, settle
-from kpwidgets.fitting.stars.pairs import companions_of
-from kpwidgets.fitting.stars.single import DIAMETER, RESOLVED, may_be_seeing
+from kpwidgets.fitting.stars.single import DIAMETER, FIRST_NULL, RESOLVED, may_be_seeing
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.scenes.extended import Gaussian, ResolvedFlux
 from kpwidgets.scenes.scene import Scene
 
-# These are rules of thumb. Extended light is tried as a rival if the star alone needs a diameter of
+# These are all rules of thumb.
+_SIGMA_BEYOND_NULL = 5
+# Extended light is tried as a rival if the star alone needs a diameter of
 # this many λ/B, or this much resolved flux, and if the pair leaves this share of the star's χ².
 _LARGE_DIAMETER = 0.3
 _MUCH_RESOLVED_FLUX = 0.4
@@ -24,17 +25,23 @@ _ANGLES_DEG = (0, 60, 120)
 _WIDTHS = (0.6, 1.5)  # in λ/B
 
 
-def objection_to_pair(
-    data: KernelPhases, alone: Fitted, best: Fitted, count: int, field: SearchRange
-) -> str:
-    """Return why the brightest companion of a fit with amplitudes is no separate star, or "".
-
-    `alone` is the fit of a single star, and `best` has `count` companions.
-    """
-    companion = companions_of(best.scene, count)[0]
-    if companion.sep_mas < best.scene.parameters[DIAMETER] / 2:
+def objection_by_surface(best: Fitted, sigma: float, field: SearchRange) -> str:
+    """Return why the brightest companion of a fit may be a feature of the star's surface, or ""."""
+    values = best.scene.parameters
+    if values["companion.sep_mas"] < values[DIAMETER] / 2:
         return "it lies on the star's own disc, as a spot would"
+    if values[DIAMETER] > FIRST_NULL * field.resolution_mas and sigma < _SIGMA_BEYOND_NULL:
+        return (
+            "the star is resolved beyond its first null, where its own surface shows, and a claim "
+            f"then needs {_SIGMA_BEYOND_NULL}σ"
+        )
+    return ""
 
+
+def objection_by_extended_light(
+    data: KernelPhases, alone: Fitted, best: Fitted, field: SearchRange
+) -> str:
+    """Return an objection if extended light fits better than the companions of `best`, or ""."""
     star = alone.scene.parameters
     is_large = star[DIAMETER] > _LARGE_DIAMETER * field.resolution_mas
     is_large = is_large and not may_be_seeing(data, star[DIAMETER])

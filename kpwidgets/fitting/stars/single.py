@@ -31,7 +31,7 @@ _MARGIN = 1.5
 _LARGEST_DIAMETER = 15.0
 _N_STARTS = 3
 # Beyond its first null, at 1.22 cycles across it, a disc's V² stays far under this.
-_FIRST_NULL = 1.22
+FIRST_NULL = 1.22
 _MAIN_LOBE_V2 = 0.1
 
 
@@ -69,7 +69,7 @@ def _largest_diameter_mas(white: Whitened) -> float:
     if not is_high.any():
         return np.inf
     # A bright companion or noise can lift a few of the others, so we take the median.
-    return float(_FIRST_NULL / np.median(frequency_per_mas[is_high]))
+    return float(FIRST_NULL / np.median(frequency_per_mas[is_high]))
 
 
 def _best_of_grid(model: SceneModel, white: Whitened, diameters_mas: np.ndarray) -> np.ndarray:

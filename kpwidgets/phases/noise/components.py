@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.special import fdtrc
 
 from kpwidgets.phases.blocks import Block, consecutive_slices
+from kpwidgets.phases.noise.basis import Basis
 from kpwidgets.phases.noise.miscalibration import miscalibration_patterns
 from kpwidgets.phases.noise.patterns import PatternSet, is_full_pupil, phase_patterns
 from kpwidgets.phases.triangles import indices_by_label, linked_labels
@@ -32,11 +32,6 @@ _LEAST_CHI2_SHARE = 1e-24
 # A pattern is new if this much of its squared length is not in the earlier ones.
 _LEAST_NEW_POWER = 1e-10
 _WELL_CONDITIONED = 1e-4
-# A sparse basis is faster if it is filled to under this share. So it is up to the second share if a
-# dense one would have more numbers than this, which do not fit in the processor's cache.
-_SPARSE_BELOW = 0.03
-_LARGE_SPARSE_BELOW, _LARGE_BASIS = 0.15, 1e6
-_MOST_PARTS_KEPT = 6  # selections of the basis, to bound the memory
 _TINY = 1e-300  # keeps 0/0 away
 
 # The night and band, or None for those that were joined, and then the octave and the ring.
@@ -120,42 +115,26 @@ class VarianceComponents:
         self.of_amplitudes = np.array(are_amplitudes)[kinds]
         floors = [np.median([piece.floor for piece in each]) for each in by_component]
         self._floors = np.append(floors, np.zeros(len(rest_sizes)))
-        self._columns = consecutive_slices(sizes)
-        basis = _side_by_side([piece for each in by_component for piece in each], self.sizes.sum())
-        self._bases = {np.dtype(float): basis, np.dtype(np.float32): basis.astype(np.float32)}
-        self._parts: dict[tuple, np.ndarray | csr_array] = {}
+        self._basis = Basis(
+            [[(piece.rows, piece.basis) for piece in each] for each in by_component]
+        )
 
     def split(self, vectors: np.ndarray) -> np.ndarray:
         """Return the squared length of each column in each component, (n_components, n)."""
-        squares = []
-        if self._columns:
-            basis = self._bases[vectors.dtype]
-            amounts = basis.T @ vectors
-            squares = [np.sum(amounts[columns] ** 2, axis=0) for columns in self._columns]
-            vectors = vectors - basis @ amounts
-        return np.array(squares + [np.sum(vectors[rows] ** 2, axis=0) for rows in self._rows])
+        if len(self.sizes) == 1:
+            return np.sum(vectors**2, axis=0, keepdims=True)
+        squares, left = self._basis.take_out(vectors)
+        return np.vstack([squares, *(np.sum(left[rows] ** 2, axis=0) for rows in self._rows)])
 
     def multiply(self, vectors: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """Multiply each component of `vectors`, (n_data, n), by its own factor."""
         weights = factors.astype(vectors.dtype)
-        n_slow = len(self._columns)
-        beyond_rest = (weights - weights[self.rest])[:n_slow]
-        basis = self._basis_of(tuple(beyond_rest != 0), vectors.dtype)
-        beyond_rest = np.repeat(beyond_rest, self.sizes[:n_slow] * (beyond_rest != 0))
-        product = basis @ (beyond_rest[:, None] * (basis.T @ vectors))
+        n_slow = len(weights) - len(self._rows)
+        product = np.empty(vectors.shape, vectors.dtype)
         for rows, weight in zip(self._rows, weights[n_slow:], strict=True):
-            product[rows] += weight * vectors[rows]
+            np.multiply(vectors[rows], weight, out=product[rows])
+        self._basis.add_parts(product, vectors, (weights - weights[self.rest])[:n_slow])
         return product
-
-    def _basis_of(self, is_used: tuple[bool, ...], precision: np.dtype) -> np.ndarray | csr_array:
-        """Return the columns of some components. As a rule only a few differ from their rest."""
-        part = self._parts.get((is_used, precision))
-        if part is None:
-            if len(self._parts) >= _MOST_PARTS_KEPT:
-                self._parts = {}
-            columns = np.flatnonzero(np.repeat(is_used, self.sizes[: len(is_used)]))
-            part = self._parts[is_used, precision] = self._bases[precision][:, columns]
-        return part
 
     def degrees_of_freedom(self, slopes: np.ndarray) -> np.ndarray:
         """Return each component's data, less its share of the parameters with these derivatives."""
@@ -333,22 +312,3 @@ def _join_small_components(pieces: list[_Piece]) -> list[list[_Piece]]:
             run, kind = piece.key
             by_key[run if sizes[piece.key] >= _FEWEST_DATA else None, kind].append(piece)
     return list(by_key.values())
-
-
-def _side_by_side(pieces: list[_Piece], n_data: int) -> np.ndarray | csr_array:
-    """Return the pieces as the columns of one matrix, which is sparse if that is faster."""
-    spans = consecutive_slices([piece.basis.shape[1] for piece in pieces])
-    shape = (n_data, spans[-1].stop if spans else 0)
-    size = shape[0] * shape[1]
-    least_filled = size * (_LARGE_SPARSE_BELOW if size > _LARGE_BASIS else _SPARSE_BELOW)
-    if sum(piece.basis.size for piece in pieces) >= least_filled:
-        basis = np.zeros(shape, order="F")
-        for piece, columns in zip(pieces, spans, strict=True):
-            basis[piece.rows, columns] = piece.basis
-        return basis
-    rows = [np.repeat(piece.rows, piece.basis.shape[1]) for piece in pieces]
-    columns_of = [
-        np.tile(np.r_[span], len(piece.rows)) for piece, span in zip(pieces, spans, strict=True)
-    ]
-    values = np.concatenate([piece.basis.ravel() for piece in pieces])
-    return csr_array((values, (np.concatenate(rows), np.concatenate(columns_of))), shape=shape)

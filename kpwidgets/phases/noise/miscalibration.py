@@ -14,7 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kpwidgets.phases.blocks import Snapshot, is_single_telescope
-from kpwidgets.phases.noise.patterns import Pattern, PatternSet, polynomials_by_octave
+from kpwidgets.phases.noise.patterns import (
+    Pattern,
+    PatternSet,
+    polynomials_by_octave,
+    ring_patterns,
+)
 from kpwidgets.phases.noise.repeats import Series, band_numbers, find_series
 from kpwidgets.phases.triangles import indices_by_label
 
@@ -28,6 +33,7 @@ _LEAST_ERROR = 0.01
 _SPECTRAL_DEGREES = {range(1, 2): 2, range(2, 4): 8, range(4, 8): 16, range(8, 16): 32}
 # Every model costs time in proportion to the patterns. Those that would pass this are left out.
 _MOST_PATTERNS = 1000
+_FULL_PUPIL_BASELINES = 220  # more than any mask has
 # The kinds of pattern are numbered from here, which keeps them apart from those of phases.
 _FIRST_KIND = 100
 
@@ -73,7 +79,7 @@ def miscalibration_patterns(snapshots: Sequence[Snapshot], numbers: list[int]) -
             wavelength_um=np.concatenate([each.wavelength_um for each in own]),
             squared_visibility=np.abs(np.concatenate([each.values_rad for each in own])),
         )
-        patterns = _patterns(rows, series, exposures[series.members[0]].uv_m, is_mask)
+        patterns = _patterns(rows, series, exposures[series.members[0]], is_mask)
         in_series = np.concatenate([members[exposure] for exposure in series.members]).tolist()
         sets.append(PatternSet(series.run, in_series, list(patterns)))
     return sets
@@ -95,8 +101,9 @@ def _merged(channels: list[Snapshot], wavelength_um: float) -> tuple[Snapshot, n
     return exposure, np.argsort(in_order)[distinct]
 
 
-def _patterns(rows: _Rows, series: Series, uv_m: np.ndarray, is_mask: bool) -> Iterator[Pattern]:
-    """Yield the patterns of a series, whose first exposure has the baselines `uv_m`."""
+def _patterns(rows: _Rows, series: Series, first: Snapshot, is_mask: bool) -> Iterator[Pattern]:
+    """Yield the patterns of a series, whose first exposure has all the baselines."""
+    uv_m = first.uv_m
     # The errors are in proportion to V², but we use its means. With the measured values, a pattern
     # would hold their noise too, and a model with no fringes at all would seem to fit it.
     by_baseline = np.eye(len(uv_m))[rows.baseline]
@@ -110,18 +117,19 @@ def _patterns(rows: _Rows, series: Series, uv_m: np.ndarray, is_mask: bool) -> I
     polynomials = polynomials_by_octave(series.angles_rad)[1:3]
     drifts = [np.sqrt(len(each)) * each[rows.exposure] for each in polynomials]  # of rms 1
     n_channels = len(np.unique(rows.wavelength_um))
-    scaled = (
-        2 * (rows.wavelength_um - rows.wavelength_um.min()) / (np.ptp(rows.wavelength_um) or 1) - 1
-    )
+    span_um = np.ptp(rows.wavelength_um) or 1
+    scaled = 2 * (rows.wavelength_um - rows.wavelength_um.min()) / span_um - 1
 
     # Each kind has its factors across the baselines, the exposures and the channels, and its floor.
+    # They are taken in the order of their keys: smooth across the pupil, then the same in every
+    # channel, and then ever faster in wavelength.
     kinds = {(0, 1): (by_baseline, constant, constant, _LEAST_ERROR * (n_channels > 1))}
     for octave, drift in enumerate(drifts):
         kinds[0, 3 + 2 * octave] = (by_baseline, drift, constant, 0.0)
         if is_mask:  # a close companion looks like a blur that rotates with the sky
             kinds[0, 2 + 2 * octave] = (by_blur, drift, constant, _LEAST_ERROR)
     if is_mask:
-        kinds[0, 0] = (by_blur, constant, constant, _LEAST_BLUR)
+        kinds[-1, 0] = (by_blur, constant, constant, _LEAST_BLUR)
         kinds[0, 6] = (by_blur, by_exposure, constant, 0.0)
     if n_channels > 1:
         kinds[0, 7] = (by_baseline, by_exposure, constant, 0.0)
@@ -133,10 +141,15 @@ def _patterns(rows: _Rows, series: Series, uv_m: np.ndarray, is_mask: bool) -> I
             kinds[number, 1] = (by_baseline, constant, spectral, 0.0)
             kinds[number, 2] = (by_baseline, by_exposure, spectral, 0.0)
 
+    if len(uv_m) >= _FULL_PUPIL_BASELINES:  # speckles make the inner rings far the noisiest
+        for ring, zernikes in enumerate(ring_patterns(first), start=1):
+            kinds[-1, ring] = (zernikes[rows.baseline], constant, constant, 0.0)
+
     n_patterns = 0
     for (group, kind), (*factors, least_size) in sorted(kinds.items()):
         n_new = np.prod([factor.shape[1] for factor in factors])
-        if n_patterns + n_new > _MOST_PATTERNS and (group, kind) > (0, 1):
+        is_needed = group < 0 or ((group, kind) == (0, 1) and len(u) > len(uv_m))
+        if n_patterns + n_new > _MOST_PATTERNS and not is_needed:
             continue
         if factors[1] is by_exposure and len(series.members) == 1:
             continue  # it repeats the constant one

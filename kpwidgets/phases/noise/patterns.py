@@ -66,18 +66,22 @@ def is_full_pupil(snapshot: Snapshot) -> bool:
 
 
 def ring_patterns(snapshot: Snapshot) -> list[np.ndarray]:
-    """Return Fourier phases (n_uv, n) that span the signals in each ring, the innermost first."""
+    """Return Fourier phases (n_uv, n) that span the signals in each ring, the innermost first.
+
+    Amplitudes are even in (u, v), so theirs have the next even degrees.
+    """
     uv = snapshot.uv_m @ [1, 1j] / snapshot.wavelength_um
     uv /= np.abs(uv).max()
     rings = []
-    lowest = 3  # degree 1 is a shift of the image, which no kernel phase sees
+    even = int(snapshot.is_amplitude)
+    lowest = 3  # degree 1 is a shift of the image, which no kernel phase sees, and 2 is a blur
     for highest in _RING_DEGREES:
-        orders = [(n, m) for n in range(lowest, highest + 1, 2) for m in range(1, n + 1, 2)]
-        n, m = np.transpose(orders)
+        degrees = range(lowest + even, highest + even + 1, 2)
+        n, m = np.transpose([(n, m) for n in degrees for m in range(n % 2, n + 1, 2)])
         zernike = uv[:, None] ** m * eval_jacobi(
             (n - m) // 2, 0, m, 2 * np.abs(uv[:, None]) ** 2 - 1
         )
-        rings.append(np.hstack([zernike.real, zernike.imag]))
+        rings.append(np.hstack([zernike.real, zernike.imag[:, m > 0]]))
         lowest = highest + 2
         # A coarse model of the pupil has few kernel phases, and the outskirts need their share.
         if 2 * sum(ring.shape[1] for ring in rings) > snapshot.n_data:
