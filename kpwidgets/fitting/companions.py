@@ -42,6 +42,7 @@ _UNEXPLAINED_SHARE = 0.1
 # overstated, and say nothing.
 _POOR_SIGMA = 3
 _OVERSTATED_CHI2_REDUCED = 0.5
+_STRONG_DELTA_CHI2 = 100  # which would be 10σ if the errors were independent
 _WORTH_WIDENING = 1.2  # a range is not searched again to gain less than this factor in radius
 
 
@@ -120,7 +121,7 @@ def fit_companions(
     if max_sep_mas is None and start is None and n:
         fit, range_notes = _look_further(fit, field, solve)
         field = replace(field, max_sep_mas=fit.max_sep_mas)
-    if is_detection(fit.false_alarm) and data.unfitted_amplitudes and background is None:
+    if data.unfitted_amplitudes and background is None and _is_worth_checking(fit):
         fit = checked_against_amplitudes(fit, field, scale_errors, may_move=start is None)
 
     notes = _notes_on(fit, field) + range_notes
@@ -146,6 +147,14 @@ def _as_recorded(background: ModelLike) -> object:
         background is None or hasattr(background, "_recipe") or hasattr(background, "scene")
     )
     return background if has_recipe else as_scene(background)
+
+
+def _is_worth_checking(fit: CompanionFit) -> bool:
+    """Return whether a fit is significant, or might be once the stars' sizes are allowed for."""
+    delta_chi2 = sum(step.delta_chi2 for step in fit.evidence)
+    return is_detection(fit.false_alarm) or delta_chi2 > _STRONG_DELTA_CHI2 * max(
+        fit.chi2_reduced, 1
+    )
 
 
 def _look_further(

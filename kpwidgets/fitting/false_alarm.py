@@ -19,6 +19,7 @@ from scipy.special import gammaln, ndtri_exp
 
 from kpwidgets.base.sky import flux_ratio_of, offsets_mas
 from kpwidgets.fitting.detection_map import PER_RESOLUTION, Scan, highest_points, scan
+from kpwidgets.fitting.errors import spectra
 from kpwidgets.fitting.errors.map_scatter import RingNoise, ring_noise
 from kpwidgets.fitting.errors.scaling import as_stated, whitened_slopes
 from kpwidgets.fitting.search_range import SearchRange
@@ -53,6 +54,7 @@ _MOST_SIMULATED_WORK = 1.5e8
 
 # So many degrees of freedom make Student's t a Gaussian.
 _GAUSSIAN_N_FREE = 1e6
+_LOG_BEYOND_DOUBT = np.log(1e-30)  # 11σ, which needs no closer look
 
 # The natural log of a ratio of χ² that is sought lies in this range.
 _LOG_RATIO_RANGE = (1e-9, 69.0)
@@ -126,8 +128,8 @@ class FalseAlarm:
         self._field = field
         self._scanned = scanned
         white = background.white
-        slopes = whitened_slopes(white, background.known)
-        self._n_free_by_component = white.components.degrees_of_freedom(slopes)
+        self._slopes = whitened_slopes(white, background.known)
+        self._n_free_by_component = white.components.degrees_of_freedom(self._slopes)
 
         n_points = int(np.clip(_POINTS_BUDGET // white.n_uv, *_POINTS_RANGE))
         self._points_mas = _spiral_mas(field, n_points)
@@ -185,6 +187,8 @@ class FalseAlarm:
         else:  # an excess of 2 is what a mask's map shows if only half of its data holds any noise
             n_free = len(PARAMETERS) + (gain.n_free - len(PARAMETERS)) / ring.excess
         by_map = self._log_probability(np.log1p(t_squared / (n_free - 1)), n_free)
+        if spectra.has_spectra(self._background.white):
+            return self._with_spectra(by_map, without, with_source)
         if not components.has_rings:
             return by_map
 
@@ -192,6 +196,18 @@ class FalseAlarm:
         # flux from frame to frame, give a second opinion.
         log_ratio = self._gain_against_stated_errors(without, with_source) / _GAUSSIAN_N_FREE
         return np.maximum(by_map, self._log_probability(log_ratio, _GAUSSIAN_N_FREE))
+
+    def _with_spectra(
+        self, log_probability: np.ndarray, without: np.ndarray, with_source: np.ndarray
+    ) -> np.ndarray:
+        """Raise the false alarms to what errors that the channels share would give."""
+        white = self._background.white
+        delta_chi2 = spectra.delta_chi2_at_worst(white, without, with_source)
+        second = self._log_probability(delta_chi2 / _GAUSSIAN_N_FREE, _GAUSSIAN_N_FREE)
+        if np.any((second > log_probability) & (second > _LOG_BEYOND_DOUBT)):
+            gain = spectra.gain_by_spectrum(white, without, with_source, self._slopes)
+            second = np.minimum(second, self._log_probability(*gain))
+        return np.maximum(log_probability, second)
 
     def _gain_against_stated_errors(
         self, without: np.ndarray, with_source: np.ndarray

@@ -12,7 +12,7 @@ from kpwidgets.io.fits.open import HDU
 from kpwidgets.io.oifits.read_amplitudes import amplitude_tables
 from kpwidgets.io.selection import Selection
 from kpwidgets.phases.amplitudes.table import AmplitudeTable, usable_amplitudes, why_unusable
-from kpwidgets.phases.closure import ClosureTable
+from kpwidgets.phases.closure.table import ClosureTable
 from kpwidgets.phases.tables import SAME_TIME_DAYS
 
 # An error this large gives a value no weight, and a larger one would spoil the conditioning.

@@ -26,15 +26,15 @@ from kpwidgets.io.oifits import read as oifits
 from kpwidgets.io.oifits.columns import column
 from kpwidgets.io.oifits.provenance import error_warnings, is_normalised, is_simulated
 from kpwidgets.io.selection import Selection, list_names, name_key
-from kpwidgets.phases.closure import (
+from kpwidgets.phases.closure.table import (
     LARGEST_ERROR_RAD,
     ClosureTable,
     covariance_with_correlations,
     find_exposures,
     usable_phases,
 )
+from kpwidgets.phases.closure.triangles import TriangleGroup
 from kpwidgets.phases.frame_noise import closure_covariance
-from kpwidgets.phases.triangles import TriangleGroup
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -20,7 +20,7 @@ from kpwidgets.fitting.sampling.free_parameters import (
     free_parameters_of,
     is_undetected,
 )
-from kpwidgets.phases.closure_blocks import epoch_numbers
+from kpwidgets.phases.closure.blocks import epoch_numbers
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import PARAMETERS, Companion, as_parameters
 from kpwidgets.phases.whitening import Whitened

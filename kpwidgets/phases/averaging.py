@@ -12,7 +12,7 @@ import numpy as np
 
 from kpwidgets.base.sky import to_sky_matrix, wrap_rad
 from kpwidgets.core.kernel import independent_projection
-from kpwidgets.phases.closure import ClosureTable
+from kpwidgets.phases.closure.table import ClosureTable
 from kpwidgets.phases.frame_noise import frame_covariance
 
 # Frames within this sky angle are averaged. A rule of thumb: it moves a companion by under 1% of

@@ -144,20 +144,6 @@ def _n_baselines(uv: np.ndarray) -> int:
     return int(np.sum(~repeats_earlier))
 
 
-def count_of_observables(snapshots: Sequence[Snapshot]) -> str:
-    """Return how many phases and how many squared visibilities some snapshots hold, in words."""
-    phases = [each for each in snapshots if not each.is_amplitude]
-    n_phases = sum(len(each.values_rad) for each in phases)
-    n_amplitudes = sum(len(each.values_rad) for each in snapshots) - n_phases
-    counts = []
-    if n_phases:
-        kind = "closure" if all(each.wraps for each in phases) else "kernel"
-        counts.append(f"{n_phases} {kind} phases")
-    if n_amplitudes:
-        counts.append(f"{n_amplitudes} squared visibilities")
-    return " and ".join(counts)
-
-
 def measured_beside(snapshot: Snapshot, model_rad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a snapshot's observables and a model's, in radians, as a plot should show them.
 

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kpwidgets.base.errors import InputError
-from kpwidgets.phases.closure import white_noise_correlation
+from kpwidgets.phases.closure.table import white_noise_correlation
 
 # Frames that scatter by under 1e-9 rad are taken as identical.
 SMALLEST_VARIANCE_RAD2 = 1e-18

@@ -23,9 +23,13 @@ from kpwidgets.phases.blocks import (
     errors_of_observables,
     project_covariance,
 )
-from kpwidgets.phases.closure import WAVELENGTH_RANGE_UM, ClosureTable, white_noise_correlation
-from kpwidgets.phases.closure_blocks import closure_blocks, epoch_name
-from kpwidgets.phases.triangles import EXACT_TOLERANCE
+from kpwidgets.phases.closure.blocks import closure_blocks, epoch_name
+from kpwidgets.phases.closure.table import (
+    WAVELENGTH_RANGE_UM,
+    ClosureTable,
+    white_noise_correlation,
+)
+from kpwidgets.phases.closure.triangles import EXACT_TOLERANCE
 from kpwidgets.pupils.kernel import match_baselines
 
 SHARED_TRIANGLES = (

@@ -16,11 +16,8 @@ from kpwidgets.phases.amplitudes.holding import regrouped
 from kpwidgets.phases.blocks import (
     Block,
     Snapshot,
-    count_of_observables,
-    errors_of_observables,
-    measured_beside,
 )
-from kpwidgets.phases.closure_blocks import epoch_labels, epoch_numbers
+from kpwidgets.phases.description import beside_model, columns_of, count_of_observables, extent_of
 from kpwidgets.phases.from_arrays import (
     blocks_of_closure_phases,
     blocks_of_kernel_phases,
@@ -34,7 +31,7 @@ from kpwidgets.scenes.scene import ModelLike, as_scene
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KernelPhases(Result):
-    """Closure or kernel phases with their covariance, as independent blocks.
+    """Closure or kernel phases and any squared visibilities, as independent blocks with errors.
 
     Make one with `kpwidgets.read`, `from_closure_phases` or `from_kernel`. Join two with ``+``,
     which warns if they hold the same phases.
@@ -306,23 +303,7 @@ class KernelPhases(Result):
             from the model that count towards χ². If amplitudes are fitted, `data_v2`, `model_v2`
             and `error_v2` hold the same for the squared visibilities.
         """
-        models_rad = self._observables(companions)
-        pairs_rad = [
-            measured_beside(snapshot, model_rad + 1 if snapshot.is_amplitude else model_rad)
-            for snapshot, model_rad in zip(self.snapshots, models_rad, strict=True)
-        ]
-        errors_rad = np.concatenate([errors_of_observables(block) for block in self.blocks])
-        rows = np.vstack([np.concatenate(pairs_rad, axis=1), errors_rad])
-        is_amplitude = np.concatenate(
-            [np.full(len(each.values_rad), each.is_amplitude) for each in self.snapshots]
-        )
-        phases_deg = np.degrees(rows[:, ~is_amplitude])
-        compared = dict(zip(("data_deg", "model_deg", "error_deg"), phases_deg, strict=True))
-        if self.fits_amplitudes:
-            compared.update(
-                zip(("data_v2", "model_v2", "error_v2"), rows[:, is_amplitude], strict=True)
-            )
-        return compared
+        return beside_model(self.blocks, self._observables(companions))
 
     def inject(self, companions: ModelLike) -> "KernelPhases":
         """Return a copy with a model's phases added to the data.
@@ -393,20 +374,13 @@ class KernelPhases(Result):
             The counts, the ranges of wavelength and baseline, the resolution, the reduced χ² of a
             single star, and every attribute but `blocks`.
         """
-        snapshots = self.snapshots
-        wavelength_um = np.concatenate([snapshot.wavelength_um for snapshot in snapshots])
-        uv_m = np.concatenate([snapshot.uv_m for snapshot in snapshots])
-        baseline_m = np.linalg.norm(uv_m, axis=1)
         return plain(
             {
                 "target": self.target,
                 "simulated": self.simulated,
-                "n_observables": sum(len(snapshot.values_rad) for snapshot in snapshots),
                 "n_data": self.n_data,
                 "fits_amplitudes": self.fits_amplitudes,
-                "n_epochs": epoch_numbers(snapshots).max() + 1,
-                "wavelength_um": [wavelength_um.min(), wavelength_um.max()],
-                "baseline_m": [baseline_m.min(), baseline_m.max()],
+                **extent_of(self.snapshots),
                 "resolution_mas": self.resolution_mas,
                 "chi2_reduced_single_star": self.chi2() / self.n_data,
                 **self.meta.get("calibration", {}).get("counts", {}),
@@ -417,18 +391,7 @@ class KernelPhases(Result):
         )
 
     def _columns(self) -> dict[str, Any]:
-        snapshots = self.snapshots
-        rms_rad = [
-            np.nan if each.is_amplitude else np.sqrt(np.mean(each.values_rad**2))
-            for each in snapshots
-        ]
-        return {
-            "epoch": epoch_labels(snapshots),
-            "wavelength_um": [float(snapshot.wavelength_um.mean()) for snapshot in snapshots],
-            "n_observables": [len(snapshot.values_rad) for snapshot in snapshots],
-            "n_data": [snapshot.n_data for snapshot in snapshots],
-            "rms_deg": np.degrees(rms_rad).tolist(),
-        }
+        return columns_of(self.snapshots)
 
 
 def check_data(data: object) -> Whitened:

@@ -1,13 +1,17 @@
-"""Snapshots of equal shape, stacked so that a thousand channels cost one batched matrix product."""
+"""The matrices of the first two steps of whitening, which `whitening.py` applies.
+
+Snapshots of equal shape are stacked, so that a thousand channels cost one batched matrix product.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from kpwidgets.base.sky import RAD_PER_MAS
-from kpwidgets.phases.blocks import Snapshot
+from kpwidgets.phases.blocks import Snapshot, consecutive_slices
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,3 +84,32 @@ def coordinates_of(snapshots: Sequence[Snapshot]) -> tuple[np.ndarray, ...]:
     are_alike = (windows == windows[0]).all()
     dimming = windows[:1] if are_alike else np.repeat(windows, n_baselines, axis=0)
     return uv_per_mas, wavelength_um, mjd, bandwidth_um / wavelength_um, dimming
+
+
+class SharedError(NamedTuple):
+    """The second step of whitening for one block: its `rows` are multiplied by I − Q·S."""
+
+    rows: np.ndarray
+    modes: np.ndarray  # Q
+    shrinkage: np.ndarray  # S
+
+
+def factor_shared_error(
+    snapshots: Sequence[Snapshot], shared_rad: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return Q and S such that (I + U·Uᵀ)^-½ = I − Q·S.
+
+    U is the shared errors after the first step of whitening, so I + U·Uᵀ is the covariance that is
+    left. It has few columns, so we diagonalise the small matrix Uᵀ·U.
+    """
+    spans = consecutive_slices([snapshot.n_data for snapshot in snapshots])
+    parts = [
+        np.linalg.solve(np.linalg.cholesky(snapshot.covariance_rad2), shared_rad[span])
+        for snapshot, span in zip(snapshots, spans, strict=True)
+    ]
+    causes = np.concatenate(parts)
+    variances, rotation = np.linalg.eigh(causes.T @ causes)
+    modes = causes @ rotation
+    sigma = np.sqrt(1 + np.maximum(variances, 0))
+    # Each mode must shrink by 1 − 1/σ. Its squared length is σ² − 1, and their ratio is this.
+    return modes, (modes / (sigma * (1 + sigma))).T

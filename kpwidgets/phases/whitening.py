@@ -22,7 +22,14 @@ from kpwidgets.base.jobs import keep_freed_memory
 from kpwidgets.base.sky import wrap_rad
 from kpwidgets.phases.blocks import Block, Snapshot, consecutive_slices
 from kpwidgets.phases.noise.components import VarianceComponents
-from kpwidgets.phases.stacks import Stack, coordinates_of, group_by_shape, stack_of
+from kpwidgets.phases.stacks import (
+    SharedError,
+    Stack,
+    coordinates_of,
+    factor_shared_error,
+    group_by_shape,
+    stack_of,
+)
 from kpwidgets.scenes.frequencies import Frequencies
 
 # Models are computed in chunks of about this many numbers, which stay in the processor's cache.
@@ -34,14 +41,6 @@ _LARGE_N_UV = 20_000
 _FEWEST_MODELS_IF_LARGE = 8
 # A host's parameter with under this share of its effect beyond the others' adds nothing to them.
 _LEAST_NEW_EFFECT = 1e-5
-
-
-class _SharedError(NamedTuple):
-    """The second step of whitening for one block: its `rows` are multiplied by I − Q·S."""
-
-    rows: np.ndarray
-    modes: np.ndarray  # Q
-    shrinkage: np.ndarray  # S
 
 
 class Host(NamedTuple):
@@ -79,6 +78,8 @@ class Whitened(Frequencies):
         The numbers of spatial frequencies and of independent observables, over all snapshots.
     n_phases : int
         How many of the frequencies belong to phases. Those of amplitudes follow them.
+    n_channels : float
+        The mean number of channels in an exposure of closure phases.
     host : Host or None
         The star, unless it is a point with nothing round it.
     absorbed : ndarray, shape (n_data, n_free)
@@ -102,6 +103,10 @@ class Whitened(Frequencies):
             *coordinates_of([snapshots[number] for group in groups for number in group])
         )
         self.n_phases = sum(len(each.uv_m) for each in snapshots if not each.is_amplitude)
+        closure_phases = [each for each in snapshots if each.wraps]
+        n_exposures = len({(each.epoch, str(each.mjd)) for each in closure_phases})
+        self.n_channels = len(closure_phases) / max(n_exposures, 1)
+        self._original: Whitened | None = None
         self.host: Host | None = None
         self.absorbed = np.empty((self.n_data, 0))
         self._shared = list(self._shared_errors(blocks))
@@ -162,20 +167,30 @@ class Whitened(Frequencies):
             )
             self._stacks.append(stack)
 
-    def _shared_errors(self, blocks: Sequence[Block]) -> Iterator[_SharedError]:
+    def _shared_errors(self, blocks: Sequence[Block]) -> Iterator[SharedError]:
         """Yield the second step of whitening for each block that needs one."""
         spans = consecutive_slices([len(block.snapshots) for block in blocks])
         for block, span in zip(blocks, spans, strict=True):
             if block.shared_rad is None or not block.shared_rad.size:
                 continue
             rows = [np.arange(each.start, each.stop) for each in self.data_rows[span]]
-            modes, shrinkage = _factor_shared_error(block.snapshots, block.shared_rad)
-            yield _SharedError(np.concatenate(rows), modes, shrinkage)
+            modes, shrinkage = factor_shared_error(block.snapshots, block.shared_rad)
+            yield SharedError(np.concatenate(rows), modes, shrinkage)
 
     @cached_property
     def components(self) -> VarianceComponents:
         """The parts of the data whose variances are measured apart."""
         return VarianceComponents(self.blocks, self.project, self.uv_rows, self.data_rows)
+
+    @property
+    def spectral_components(self) -> VarianceComponents:
+        """Other `components`, in which the phases are split by their change with wavelength."""
+        return (self._original or self)._spectral_components
+
+    @cached_property
+    def _spectral_components(self) -> VarianceComponents:
+        rows = (self.uv_rows, self.data_rows)
+        return VarianceComponents(self.blocks, self.project, *rows, by_spectrum=True)
 
     def reweighted(self, variances: np.ndarray | None) -> "Whitened":
         """Return the data with the stated variance of each of its `components` times a factor."""
@@ -183,19 +198,23 @@ class Whitened(Frequencies):
             variances = None
         if variances is None and self.variances is None:
             return self
+        other = self._copy()
+        other.variances = variances
+        other._whiten_data()
+        return other
+
+    def _copy(self) -> "Whitened":
+        """Return a copy that shares what follows from the stated errors alone."""
         other = copy(self)
         other.components = self.components
-        other.variances = variances
+        other._original = self._original or self
         other._cast = {}
-        other._whiten_data()
         return other
 
     def with_host(self, host: Host) -> "Whitened":
         """Return data that has no host yet, less that of `host`. The weights stay the same."""
-        other = copy(self)
-        other.components = self.components
+        other = self._copy()
         other.host = host
-        other._cast = {}
         other._stacks = []
         for stack in self._stacks:
             left_rad = stack.values_rad - stack.operator @ stack.own_uv_rows(host.phases_rad)
@@ -348,27 +367,6 @@ class Whitened(Frequencies):
         fewest = _FEWEST_MODELS_IF_LARGE if self.n_uv > _LARGE_N_UV else _FEWEST_MODELS
         size = max(_CHUNK_ELEMENTS // self.n_uv, fewest)
         return (slice(start, start + size) for start in range(0, n_models, size))
-
-
-def _factor_shared_error(
-    snapshots: Sequence[Snapshot], shared_rad: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return Q and S such that (I + U·Uᵀ)^-½ = I − Q·S.
-
-    U is the shared errors after the first step of whitening, so I + U·Uᵀ is the covariance that is
-    left. It has few columns, so we diagonalise the small matrix Uᵀ·U.
-    """
-    spans = consecutive_slices([snapshot.n_data for snapshot in snapshots])
-    parts = [
-        np.linalg.solve(np.linalg.cholesky(snapshot.covariance_rad2), shared_rad[span])
-        for snapshot, span in zip(snapshots, spans, strict=True)
-    ]
-    causes = np.concatenate(parts)
-    variances, rotation = np.linalg.eigh(causes.T @ causes)
-    modes = causes @ rotation
-    sigma = np.sqrt(1 + np.maximum(variances, 0))
-    # Each mode must shrink by 1 − 1/σ. Its squared length is σ² − 1, and their ratio is this.
-    return modes, (modes / (sigma * (1 + sigma))).T
 
 
 def _join(parts: list[np.ndarray]) -> np.ndarray:

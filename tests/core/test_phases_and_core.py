@@ -9,8 +9,8 @@ from helpers import MAS, NIRISS_M, observe, random_mask
 import kpwidgets as kp
 from kpwidgets import core
 from kpwidgets.phases.blocks import project_covariance
+from kpwidgets.phases.closure.triangles import group_triangles
 from kpwidgets.phases.point_sources import Background, model_phases
-from kpwidgets.phases.triangles import group_triangles
 
 WAVELENGTH_UM = 2.2
 COMPANION = kp.Companion(130, 40, 15)

@@ -10,7 +10,7 @@ from astropy.io import fits
 from helpers import NIRISS_M, closure_data, observe
 
 import kpwidgets as kp
-from kpwidgets.phases.closure_blocks import epoch_numbers
+from kpwidgets.phases.closure.blocks import epoch_numbers
 
 SOURCE = (130.0, 40.0, 3.0)
 FORMATS = ["fits", "oifits", "kpfits"]

@@ -16,6 +16,9 @@ import numpy as np
 from kpwidgets.base.errors import InputError
 from kpwidgets.base.result import with_error
 from kpwidgets.fitting.companion_fit import CompanionFit
+from kpwidgets.fitting.errors.verdict import is_detection
+from kpwidgets.fitting.false_alarm import gaussian_sigma
+from kpwidgets.fitting.point_fit import evidence_of
 from kpwidgets.fitting.scenes.model import SceneModel
 from kpwidgets.fitting.search import COMPARABLE_DELTA_CHI2
 from kpwidgets.fitting.search_range import SearchRange
@@ -26,7 +29,7 @@ from kpwidgets.fitting.stars.pairs import companions_of, with_companions
 from kpwidgets.fitting.stars.single import DIAMETER, MOST_FALL_BY_SEEING, may_be_seeing
 from kpwidgets.phases.binning import n_uv_after_binning
 from kpwidgets.phases.blocks import is_single_telescope
-from kpwidgets.phases.closure_blocks import epoch_numbers
+from kpwidgets.phases.closure.blocks import epoch_numbers
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.scene_phases import scene_phases
 from kpwidgets.phases.stacks import coordinates_of
@@ -69,7 +72,7 @@ def checked_against_amplitudes(
     Parameters
     ----------
     fit : CompanionFit
-        A significant fit of point sources, to data that has `unfitted_amplitudes`.
+        A strong fit of point sources, to data that has `unfitted_amplitudes`.
     field : SearchRange
         The range that it searched.
     scale_errors : bool
@@ -98,20 +101,18 @@ def checked_against_amplitudes(
     if joint.objection:
         return replace(fit, _objection=fit._objection or joint.objection)
 
-    may_move = may_move and joint.is_detected and _support_of_amplitudes(joint) > _CONTRADICTION
-    if _is_resolved(joint) if is_confirmed else may_move:
+    is_supported = joint.is_detected and _support_of_amplitudes(joint) > _CONTRADICTION
+    if _is_resolved(joint) if is_confirmed else (may_move and is_supported):
         sized = _with_sizes(fit, joint, found, field, scale_errors)
         tolerance = COMPARABLE_DELTA_CHI2 * fit.error_scale**2
         is_as_good = _chi2_of(fit, sized.scene) < _chi2_of(fit, fit.scene) + tolerance
-        if sized.detected and not is_confirmed and is_as_good:
-            old = fit.companions[0]
-            remark = (
-                f"the phases of point sources fit best at {old.sep_mas:.4g} mas, PA "
-                f"{old.pa_deg:.1f}°, but the amplitudes rule that out"
-            )
-            return replace(sized, _remark=remark)
-        if sized.detected and is_confirmed and _needs_correction(fit, sized):
+        if is_confirmed and _needs_correction(fit, sized):
             fit = replace(sized, rivals=fit.rivals, _remark=_correction_remark(fit, sized))
+        elif not is_confirmed and is_as_good:
+            fit = replace(sized, _remark=_move_remark(fit.companions[0]))
+            is_confirmed = True
+    if is_confirmed and is_supported and not is_detection(fit.false_alarm):
+        fit = _with_significance_of(joint, fit)
 
     if _amplitudes_prefer_no_companion(fit, joint):
         objection = f"the amplitudes do not show such a pair; {_RUN_AMPLITUDES}"
@@ -255,6 +256,30 @@ def _needs_correction(fit: CompanionFit, sized: CompanionFit) -> bool:
     """Return whether the stars' sizes change the brightness by enough to matter."""
     change = abs(sized.companions[0].dmag - fit.companions[0].dmag)
     return change > max(_LEAST_CORRECTION_DMAG, sized.companions[0].dmag_err)
+
+
+def _with_significance_of(joint: HostedSearch, fit: CompanionFit) -> CompanionFit:
+    """Return a fit whose phases might be a calibration error, had the amplitudes not shown it."""
+    log_false_alarms = [step.log_false_alarm for step in joint.steps]
+    chi2 = [
+        fit.evidence[0].chi2 + fit.evidence[0].delta_chi2,
+        *(step.chi2 for step in fit.evidence),
+    ]
+    remark = f"that counts the amplitudes, and the phases alone reach {fit.sigma:.1f}σ"
+    return replace(
+        fit,
+        false_alarm=float(np.exp(joint.log_false_alarm)),
+        sigma=gaussian_sigma(joint.log_false_alarm),
+        evidence=evidence_of(chi2, log_false_alarms),
+        _remark="; ".join(filter(None, [remark, fit._remark])),
+    )
+
+
+def _move_remark(old: Companion) -> str:
+    return (
+        f"the phases of point sources fit best at {old.sep_mas:.4g} mas, PA {old.pa_deg:.1f}°, but "
+        "the amplitudes rule that out"
+    )
 
 
 def _correction_remark(fit: CompanionFit, sized: CompanionFit) -> str:

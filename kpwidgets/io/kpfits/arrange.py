@@ -10,7 +10,7 @@ from kpwidgets.base.errors import InputError
 from kpwidgets.core.kernel import independent_projection
 from kpwidgets.extraction.match_geometry import express, match_uv
 from kpwidgets.phases.blocks import Snapshot
-from kpwidgets.phases.closure_blocks import epoch_numbers
+from kpwidgets.phases.closure.blocks import epoch_numbers
 from kpwidgets.phases.kernel_phases import KernelPhases
 
 # Baselines are the same if they agree to this fraction of the longest. A rule of thumb: it allows

@@ -42,8 +42,8 @@ from kpwidgets.io.oifits.select import (
 from kpwidgets.io.selection import Selection, list_names, name_key
 from kpwidgets.phases.amplitudes.holding import LEFT_OUT
 from kpwidgets.phases.averaging import average_integrations
-from kpwidgets.phases.closure import ClosureTable
-from kpwidgets.phases.closure_blocks import closure_blocks
+from kpwidgets.phases.closure.blocks import closure_blocks
+from kpwidgets.phases.closure.table import ClosureTable
 from kpwidgets.phases.kernel_phases import KernelPhases
 
 # Some files give phases from 0° to 360°, so only a larger one gets a warning. The margin allows for

@@ -20,7 +20,7 @@ from kpwidgets.io.oifits.columns import (
 from kpwidgets.io.oifits.correlation import IndexedTable, rejected_modes
 from kpwidgets.io.selection import name_key
 from kpwidgets.phases.amplitudes.table import AmplitudeTable
-from kpwidgets.phases.closure import ClosureTable
+from kpwidgets.phases.closure.table import ClosureTable
 from kpwidgets.phases.tables import Table
 
 # The version of the keywords that we add to the files that we write.

@@ -31,7 +31,7 @@ from kpwidgets.io.oifits.write_tables import (
     oi_wavelength,
 )
 from kpwidgets.phases.blocks import Block, Snapshot, block_diagonal
-from kpwidgets.phases.closure_blocks import MAX_CORRELATED, epoch_numbers
+from kpwidgets.phases.closure.blocks import MAX_CORRELATED, epoch_numbers
 from kpwidgets.phases.kernel_phases import KernelPhases
 
 # An error this far below the block's largest is rounding error: that value lies wholly in

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from kpwidgets.base.units import SECONDS_PER_DAY
 from kpwidgets.phases.amplitudes.table import AmplitudeTable, usable_amplitudes
 from kpwidgets.phases.blocks import SQUARED_VISIBILITIES, Block, Snapshot
-from kpwidgets.phases.closure_blocks import (
+from kpwidgets.phases.closure.blocks import (
     Piece,
     block_of_pieces,
     epoch_name,

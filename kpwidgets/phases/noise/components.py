@@ -14,10 +14,10 @@ import numpy as np
 from scipy.special import fdtrc
 
 from kpwidgets.phases.blocks import Block, consecutive_slices
+from kpwidgets.phases.closure.triangles import indices_by_label, linked_labels
 from kpwidgets.phases.noise.basis import Basis
 from kpwidgets.phases.noise.miscalibration import miscalibration_patterns
 from kpwidgets.phases.noise.patterns import PatternSet, is_full_pupil, phase_patterns
-from kpwidgets.phases.triangles import indices_by_label, linked_labels
 
 # A night's component with fewer data than this cannot show its variance, and joins those of the
 # other nights.
@@ -64,6 +64,8 @@ class VarianceComponents:
         Takes Fourier phases (n_uv, n) to whitened data (n_data, n).
     uv_rows, data_rows : sequence of slice
         Where each snapshot lies in those arrays.
+    by_spectrum : bool, default False
+        Whether phases get the patterns that amplitudes have, which run through the channels.
 
     Attributes
     ----------
@@ -83,6 +85,7 @@ class VarianceComponents:
         project: Callable[[np.ndarray], np.ndarray],
         uv_rows: Sequence[slice],
         data_rows: Sequence[slice],
+        by_spectrum: bool = False,
     ) -> None:
         snapshots = [snapshot for block in blocks for snapshot in block.snapshots]
         self.has_rings = any(is_full_pupil(snapshot) for snapshot in snapshots)
@@ -94,7 +97,8 @@ class VarianceComponents:
         are_amplitudes = sorted({snapshot.is_amplitude for snapshot in snapshots})
         for kind, is_amplitude in enumerate(are_amplitudes):
             numbers = [k for k, each in enumerate(snapshots) if each.is_amplitude == is_amplitude]
-            sets = (miscalibration_patterns if is_amplitude else phase_patterns)(snapshots, numbers)
+            patterns = miscalibration_patterns if is_amplitude or by_spectrum else phase_patterns
+            sets = patterns(snapshots, numbers)
             groups = _independent_groups(blocks, sets)
             own = _join_small_components(
                 [*_orthonormal_pieces(groups, project, uv_rows, data_rows)]

@@ -5,6 +5,8 @@ are mostly noise, but their real errors are factors that hold for a whole baseli
 channel of an exposure, or through the night. So each pattern here is the mean V² of one
 baseline, times a polynomial in the sky angle or one exposure alone, times a polynomial in the
 wavelength. Behind one telescope a change of seeing also scales and blurs all baselines together.
+
+Closure phases of many channels have such errors too, but small: `fitting/errors/spectra.py`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kpwidgets.phases.blocks import Snapshot, is_single_telescope
+from kpwidgets.phases.closure.triangles import indices_by_label
 from kpwidgets.phases.noise.patterns import (
     Pattern,
     PatternSet,
@@ -21,7 +24,6 @@ from kpwidgets.phases.noise.patterns import (
     ring_patterns,
 )
 from kpwidgets.phases.noise.repeats import Series, band_numbers, find_series
-from kpwidgets.phases.triangles import indices_by_label
 
 # A few exposures cannot show these errors, since a fit absorbs them. So they are taken to be at
 # least this large. The first is for a mask's scale, and its blur on the longest baseline. The
@@ -30,7 +32,13 @@ from kpwidgets.phases.triangles import indices_by_label
 _LEAST_BLUR = 0.05
 _LEAST_ERROR = 0.01
 # The degrees of the polynomials in wavelength, in groups. Each needs so many channels.
-_SPECTRAL_DEGREES = {range(1, 2): 2, range(2, 4): 8, range(4, 8): 16, range(8, 16): 32}
+_SPECTRAL_DEGREES = {
+    range(1, 2): 2,
+    range(2, 4): 8,
+    range(4, 8): 16,
+    range(8, 16): 32,
+    range(16, 32): 64,
+}
 # Every model costs time in proportion to the patterns. Those that would pass this are left out.
 _MOST_PATTERNS = 1000
 _FULL_PUPIL_BASELINES = 220  # more than any mask has
@@ -64,7 +72,7 @@ def miscalibration_patterns(snapshots: Sequence[Snapshot], numbers: list[int]) -
         _merged(own, 2.0 ** band_of[each[0]]) for own, each in zip(channels, members, strict=True)
     ]
     exposures = [exposure for exposure, _ in merged]
-    is_mask = is_single_telescope(exposures)
+    is_mask = exposures[0].is_amplitude and is_single_telescope(exposures)
 
     sets = []
     for series in find_series(exposures):
@@ -107,7 +115,10 @@ def _patterns(rows: _Rows, series: Series, first: Snapshot, is_mask: bool) -> It
     # The errors are in proportion to V², but we use its means. With the measured values, a pattern
     # would hold their noise too, and a model with no fringes at all would seem to fit it.
     by_baseline = np.eye(len(uv_m))[rows.baseline]
-    by_baseline *= rows.squared_visibility @ by_baseline / np.maximum(by_baseline.sum(axis=0), 1)
+    if first.is_amplitude:
+        by_baseline *= (
+            rows.squared_visibility @ by_baseline / np.maximum(by_baseline.sum(axis=0), 1)
+        )
     u, v = (uv_m / np.linalg.norm(uv_m, axis=1).max())[rows.baseline].T
     by_blur = np.column_stack([np.ones(len(u)), u * u, v * v, np.sqrt(2) * u * v])
     by_blur *= rows.squared_visibility.mean()
@@ -141,7 +152,9 @@ def _patterns(rows: _Rows, series: Series, first: Snapshot, is_mask: bool) -> It
             kinds[number, 1] = (by_baseline, constant, spectral, 0.0)
             kinds[number, 2] = (by_baseline, by_exposure, spectral, 0.0)
 
-    if len(uv_m) >= _FULL_PUPIL_BASELINES:  # speckles make the inner rings far the noisiest
+    if (
+        is_mask and len(uv_m) >= _FULL_PUPIL_BASELINES
+    ):  # speckles make the inner rings far the noisiest
         for ring, zernikes in enumerate(ring_patterns(first), start=1):
             kinds[-1, ring] = (zernikes[rows.baseline], constant, constant, 0.0)
 

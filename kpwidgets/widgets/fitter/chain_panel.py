@@ -141,7 +141,7 @@ class ChainPanel:
         steps, positions = sampler.trace(_N_TRACE_POINTS, _N_TRACED_WALKERS)
 
         # The selected source may have been placed after the fit, and so not be in the chain.
-        n_sampled_sources = len(sampler.names) // _PARAMETERS_PER_SOURCE
+        n_sampled_sources = sum(name.startswith("sep_mas") for name in sampler.names)
         source = min(self._fitter.selected, n_sampled_sources - 1)
         for offset, chart in enumerate(self._charts):
             parameter = _PARAMETERS_PER_SOURCE * source + offset

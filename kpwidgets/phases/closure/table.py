@@ -1,6 +1,6 @@
 """Tables of closure phases: which values are usable, simultaneous and correlated.
 
-`closure_blocks.py` makes independent observables of these tables.
+`blocks.py` makes independent observables of these tables.
 """
 
 from collections import Counter
@@ -11,9 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from kpwidgets.phases.blocks import block_diagonal, consecutive_slices
-from kpwidgets.phases.tables import WAVELENGTH_RANGE_UM as WAVELENGTH_RANGE_UM
-from kpwidgets.phases.tables import Table, overlapping_rows, usable_values
-from kpwidgets.phases.triangles import (
+from kpwidgets.phases.closure.triangles import (
     ROUNDING_TOLERANCE,
     TriangleGroup,
     group_as_given,
@@ -21,6 +19,8 @@ from kpwidgets.phases.triangles import (
     group_triangles,
     triangle_sides,
 )
+from kpwidgets.phases.tables import WAVELENGTH_RANGE_UM as WAVELENGTH_RANGE_UM
+from kpwidgets.phases.tables import Table, overlapping_rows, usable_values
 
 # The Earth's rotation moves a baseline by at most this fraction of its length in a day.
 _ROTATION_RAD_PER_DAY = 2 * np.pi

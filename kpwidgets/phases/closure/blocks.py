@@ -24,7 +24,7 @@ from kpwidgets.phases.blocks import (
     consecutive_slices,
     project_covariance,
 )
-from kpwidgets.phases.closure import (
+from kpwidgets.phases.closure.table import (
     LARGEST_ERROR_RAD,
     ClosureTable,
     complete_correlation,
@@ -32,14 +32,14 @@ from kpwidgets.phases.closure import (
     usable_phases,
     white_noise_correlation,
 )
-from kpwidgets.phases.tables import Table
-from kpwidgets.phases.triangles import (
+from kpwidgets.phases.closure.triangles import (
     TriangleGroup,
     group_as_given,
     indices_by_label,
     linked_labels,
     triangle_sides,
 )
+from kpwidgets.phases.tables import Table
 
 # The most closure phases that may be correlated with one another. Their covariance takes 800 MB.
 MAX_CORRELATED = 10_000
