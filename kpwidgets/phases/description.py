@@ -5,8 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from kpwidgets.base.errors import counted
 from kpwidgets.phases.blocks import Block, Snapshot, errors_of_observables, measured_beside
 from kpwidgets.phases.closure.blocks import epoch_labels, epoch_numbers
+
+
+def in_words(snapshots: Sequence[Snapshot]) -> str:
+    """Return a sentence with the numbers of observables and epochs, and the wavelengths."""
+    extent = extent_of(snapshots)
+    shortest, longest = (f"{value:.4g}" for value in extent["wavelength_um"])
+    wavelengths = shortest if shortest == longest else f"{shortest}–{longest}"
+    n_data = sum(snapshot.n_data for snapshot in snapshots)
+    return (
+        f"{count_of_observables(snapshots)}, {n_data} independent, "
+        f"from {counted(extent['n_epochs'], 'epoch')} at {wavelengths} µm."
+    )
 
 
 def count_of_observables(snapshots: Sequence[Snapshot]) -> str:

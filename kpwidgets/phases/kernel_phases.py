@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kpwidgets.base.errors import InputError, counted, warn
+from kpwidgets.base.errors import InputError, warn
 from kpwidgets.base.recipe import Recipe, made_by, recipe
 from kpwidgets.base.repeats import Fingerprints, find_repeats
 from kpwidgets.base.result import Result, plain
@@ -17,7 +17,7 @@ from kpwidgets.phases.blocks import (
     Block,
     Snapshot,
 )
-from kpwidgets.phases.description import beside_model, columns_of, count_of_observables, extent_of
+from kpwidgets.phases.description import beside_model, columns_of, extent_of, in_words
 from kpwidgets.phases.from_arrays import (
     blocks_of_closure_phases,
     blocks_of_kernel_phases,
@@ -353,14 +353,7 @@ class KernelPhases(Result):
         str
             The numbers of phases and epochs, the wavelengths, the resolution and what was dropped.
         """
-        about = self.to_dict()
-        shortest, longest = (f"{value:.4g}" for value in about["wavelength_um"])
-        wavelengths = shortest if shortest == longest else f"{shortest}–{longest}"
-        text = (
-            f"{self.label}: {count_of_observables(self.snapshots)}, {self.n_data} independent, "
-            f"from {counted(about['n_epochs'], 'epoch')} at {wavelengths} µm. "
-            f"λ/B is {self.resolution_mas:.3g} mas."
-        )
+        text = f"{self.label}: {in_words(self.snapshots)} λ/B is {self.resolution_mas:.3g} mas."
         if self.dropped:
             text += f" Dropped: {self._dropped_text()}."
         return text

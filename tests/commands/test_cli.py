@@ -54,3 +54,26 @@ def test_copying_tutorials_keeps_edits(tmp_path):
     tour.write_text("mine")
     copy_tutorials(tmp_path / "course")
     assert tour.read_text() == "mine"
+
+
+def test_amplitudes_that_a_file_lacks_are_refused_by_name(command, binary):
+    for verb in ("fit", "limits", "survey"):
+        code, _, err = command(verb, binary, "--amplitudes")
+        assert code == 2
+        assert "no OI_VIS2" in err
+    assert "No amplitudes checked" in json.loads(command("fit", binary, "--json")[1])["notes"][-1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--calibrator-diameter", "2"], "Add --amplitudes"),
+        (["--amplitudes", "--calibrator-diameter", "2", "3"], "NAME=MAS"),
+        (["--amplitudes", "--calibrator-diameter", "Vega=wide"], "NAME=MAS"),
+    ],
+)
+def test_a_calibrators_diameter_is_checked_first(command, tmp_path, flags, message):
+    files = ("--target", "a.fits", "--calibrator", "b.fits", "-o", tmp_path / "out.fits")
+    code, _, err = command("reduce", *files, *flags)
+    assert code == 2
+    assert message in err

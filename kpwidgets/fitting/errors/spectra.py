@@ -44,6 +44,14 @@ def gain_by_spectrum(
     return components.gain(_as_stated(white, without), _as_stated(white, with_source), n_free)
 
 
+def cautious_preference(white: Whitened, first: np.ndarray, second: np.ndarray) -> float:
+    """Return the Λ by which the data prefers the `first` residuals, by octave if it has spectra."""
+    if not has_spectra(white):
+        return sum(white.components.preference(first, second))
+    stated = _as_stated(white, np.column_stack([first, second]))
+    return sum(white.spectral_components.preference(*stated.T))
+
+
 def delta_chi2_at_worst(
     white: Whitened, without: np.ndarray, with_source: np.ndarray
 ) -> np.ndarray:

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from kpwidgets.fitting.errors.map_scatter import ring_noise
+from kpwidgets.fitting.errors.spectra import cautious_preference
 from kpwidgets.fitting.false_alarm import FalseAlarm
 from kpwidgets.fitting.joint_search import NO_SOURCES, JointSearch, SearchStep, add_sources
 from kpwidgets.fitting.scenes.model import SceneModel
@@ -38,6 +39,9 @@ _FROM_PHASES = 12
 _DISC_DMAG = 4.0
 _FIRST_DIAMETER = 0.2
 _DISC_DELTA_CHI2 = 9
+# The fainter star is seldom the larger, and an error of calibration can make it seem so. It then
+# needs this Λ, which is 4σ, even if the channels share their errors.
+_LARGER_THAN_STAR = 16
 
 
 def companion_names(count: int) -> list[str]:
@@ -268,6 +272,10 @@ def _with_discs(best: Fitted, field: SearchRange, count: int) -> Fitted:
         }
         scene = best.scene.with_parameters({diameter: _FIRST_DIAMETER * field.resolution_mas})
         disc = Fitted.at(descended(SceneModel(scene, bounds), best.white), best.white)
-        if best.chi2 - disc.chi2 > _DISC_DELTA_CHI2 * disc.chi2 / best.white.n_data:
+        is_needed = best.chi2 - disc.chi2 > _DISC_DELTA_CHI2 * disc.chi2 / best.white.n_data
+        if is_needed and disc.scene.parameters[diameter] > disc.scene.parameters.get(DIAMETER, 0):
+            both = (disc.residuals.values, best.residuals.values)
+            is_needed = cautious_preference(best.white, *both) > _LARGER_THAN_STAR
+        if is_needed:
             best = settle(disc.model, disc.white)
     return best
