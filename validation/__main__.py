@@ -8,6 +8,8 @@ PARTS = [
     "real_frames",
     "real_amplitudes",
     "amplitude_bias",
+    "resolved_stars",
+    "scene_coverage",
     "shared_errors",
     "statistics",
     "nights",
