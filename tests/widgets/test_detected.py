@@ -10,7 +10,7 @@ from matplotlib.text import Text
 import kpwidgets as kp
 from kpwidgets.base.result import escape
 from kpwidgets.fitting.errors.verdict import FitVerdict
-from kpwidgets.imaging.maxent import PointSourceSearch
+from kpwidgets.imaging.canvas import PointSourceSearch
 from kpwidgets.limits.comparison import try_calibration
 from kpwidgets.plots.common import new_figure
 from kpwidgets.widgets.selector.tables import comparison_html
