@@ -29,7 +29,9 @@ from kpwidgets.fitting.search_range import (
 )
 from kpwidgets.fitting.stars.check import checked_against_amplitudes
 from kpwidgets.fitting.stars.hosted_fit import fit_beside
+from kpwidgets.fitting.stars.rivals import objection_by_symmetry
 from kpwidgets.phases.amplitudes.holding import why_left_out
+from kpwidgets.phases.blocks import is_single_telescope
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import CompanionsLike, ModelLike, as_companions
 from kpwidgets.scenes.scene import as_scene
@@ -121,6 +123,12 @@ def fit_companions(
     if max_sep_mas is None and start is None and n:
         fit, range_notes = _look_further(fit, field, solve)
         field = replace(field, max_sep_mas=fit.max_sep_mas)
+    elif (
+        start is None and fit.detected and not is_single_telescope(data.snapshots) and _is_poor(fit)
+    ):
+        range_notes = fit_notes.alias_of_outer_notes(field.max_sep_mas, visible_radius_mas(data))
+    if fit.detected and fit._model is None:
+        fit = replace(fit, _objection=objection_by_symmetry(white, fit.scene))
     if data.unfitted_amplitudes and background is None and _is_worth_checking(fit):
         fit = checked_against_amplitudes(fit, field, scale_errors, may_move=start is None)
 

@@ -40,6 +40,16 @@ def narrowed_notes(searched_mas: float, visible_mas: float) -> list[str]:
     ]
 
 
+def alias_of_outer_notes(searched_mas: float, visible_mas: float) -> list[str]:
+    """Return a note for a poor fit in a user's range, if the data can see beyond that."""
+    if searched_mas >= visible_mas:
+        return []
+    return [
+        f"The fit is poor, and the data can see beyond {searched_mas:.4g} mas. This may be a side "
+        "lobe of a companion further out: search again without a maximum separation."
+    ]
+
+
 def poor_fit_notes(chi2_reduced: float) -> list[str]:
     """Return a note if the model fits far worse than the errors allow."""
     if chi2_reduced > _POOR_CHI2_REDUCED:

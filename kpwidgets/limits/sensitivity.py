@@ -20,6 +20,7 @@ from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.fitting.stars.hosted_fit import fit_host
 from kpwidgets.limits.chi2_ratio import ratio_limits
 from kpwidgets.limits.curve import ContrastCurve
+from kpwidgets.phases.amplitudes.holding import looks_resolved
 from kpwidgets.phases.binning import binned
 from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import (
@@ -97,6 +98,7 @@ class Sensitivity:
             known = known[:0]  # they are in the host
         else:
             stated = binned(check_data(data), search_range.max_sep_mas)
+            self.notes += _resolved_notes(data)
         weighted, with_one_more, log_false_alarm = self._search(stated, known)
         # Scale the errors as the subtracted fit did or, with none, as a blind fit would.
         model = known
@@ -232,6 +234,16 @@ class Sensitivity:
         of_phases = observables_rad[: white.n_phase_stacks]
         signal_rad = np.concatenate([np.empty(0), *(part.ravel() for part in of_phases)])
         return np.degrees(signal_rad), float(signal_to_noise)
+
+
+def _resolved_notes(data: KernelPhases) -> list[str]:
+    """Return a note if amplitudes that are set aside show that the star is far from a point."""
+    if not looks_resolved(data):
+        return []
+    return [
+        "These limits take the star as a point, but its amplitudes show that it is resolved. For "
+        "limits that hold, use amplitudes=True or --amplitudes."
+    ]
 
 
 def flux_errors(

@@ -75,6 +75,38 @@ def test_a_star_resolved_past_its_nulls_is_single_with_or_without_amplitudes(dia
     assert "--amplitudes" in by_phases.verdict
 
 
+def test_an_equal_pair_that_no_disc_can_mimic_is_claimed_without_amplitudes():
+    data = observe(kp.Companion(9, 40, 0.02)).with_amplitudes(False)
+    assert fit(replace(data, unfitted_amplitudes=())).detected
+
+
+def test_a_pair_whose_primary_is_past_its_null_is_found_by_default():
+    truth = kp.Companion(13, 200, 1.1, diameter_mas=2.5)
+    assert_found(fit(observe(kp.Star(3.5) + truth).with_amplitudes(False)), truth, n_errors=6)
+
+
+def test_shuffled_amplitudes_do_not_veto_a_bright_pair():
+    data = observe(kp.Scene(kp.Companion(9, 40, 2))).with_amplitudes(False)
+    blocks = data.unfitted_amplitudes
+    values = np.random.default_rng(0).permutation([b.snapshots[0].values_rad for b in blocks], 1)
+    shuffled = [
+        kp.Block((replace(b.snapshots[0], values_rad=v),))
+        for b, v in zip(blocks, values, strict=True)
+    ]
+    assert fit(replace(data, unfitted_amplitudes=tuple(shuffled))).detected
+
+
+def test_a_start_leaves_the_companions_diameter_free():
+    blind = fit(observe(RESOLVED_PAIR))
+    (refined,) = fit(blind.data, start=blind).companions
+    assert refined.diameter_err_mas == pytest.approx(blind.companions[0].diameter_err_mas, rel=0.2)
+
+
+def test_limits_from_the_phases_of_a_resolved_star_say_so():
+    curve = kp.contrast_curve(observe(kp.Star(4)).with_amplitudes(False), max_sep_mas=10)
+    assert "take the star as a point" in curve.notes[0]
+
+
 def test_an_unresolved_star_gets_an_upper_limit():
     result = fit(observe(kp.Scene()), n=0)
     assert result.star_diameter_mas + result.star_diameter_err_mas < 0.3
@@ -143,7 +175,7 @@ def test_amplitudes_alone_find_a_pair_up_to_its_side():
     assert result.detected
     assert result.companions[0].sep_mas == pytest.approx(9, abs=0.05)
     assert result.companions[0].pa_deg % 180 == pytest.approx(40, abs=0.5)
-    assert any("180°" in note for note in result.notes)
+    assert "180°" in result.verdict
     with pytest.raises(kp.InputError, match="no phases"):
         data.with_amplitudes(False)
 

@@ -57,6 +57,12 @@ def test_what_is_no_pair_is_not_claimed(run, name, reason):
     assert "--amplitudes" in result["verdict"]
 
 
+def test_canopus_is_not_claimed_even_without_its_amplitudes(real):
+    fit = kp.fit_companions(replace(kp.read(kp.datasets.fetch("canopus")), unfitted_amplitudes=()))
+    assert not fit.detected
+    assert "about 7.2 mas across" in fit.verdict
+
+
 @pytest.mark.parametrize(("night", "sep_mas", "pa_deg"), [(0, 4.436, 15.9), (3, 4.287, 0.8)])
 def test_omicron_leo_with_every_channel(real, night, sep_mas, pa_deg):
     # On the second of these nights, point sources fit the phases best at twice the separation.

@@ -188,6 +188,8 @@ def _caveats(fit: _Fit) -> list[str]:
     caveats = []
     if supports:
         caveats.append(f"it rests on {' and on '.join(supports)}")
+    if not data._white.n_phases:
+        caveats.append("amplitudes alone cannot tell it from the position 180° away")
     if len(fit.evidence) > 1 and not is_detection(fit.evidence[-1].false_alarm):
         caveats.append("the last source added is not needed")
     return caveats

@@ -2,5 +2,5 @@
 
 `single.py` fits the star alone. `pairs.py` searches for companions beside it, or beside any other
 scene, and then fits everything together. `check.py` uses both to judge a fit of the phases alone.
-`docs/amplitudes.md` explains the method.
+`rivals.py` tries what else could explain the data. `docs/amplitudes.md` explains the method.
 """

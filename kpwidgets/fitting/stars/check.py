@@ -23,10 +23,11 @@ from kpwidgets.fitting.scenes.model import SceneModel
 from kpwidgets.fitting.search import COMPARABLE_DELTA_CHI2
 from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.fitting.stars.fitted import Fitted, residuals_of, settle
-from kpwidgets.fitting.stars.hosted_fit import HostedSearch
+from kpwidgets.fitting.stars.hosted_fit import CLEAR_PREFERENCE, HostedSearch
 from kpwidgets.fitting.stars.nulls import plausible_diameters_mas
 from kpwidgets.fitting.stars.pairs import companions_of, with_companions
 from kpwidgets.fitting.stars.single import DIAMETER, MOST_FALL_BY_SEEING, may_be_seeing
+from kpwidgets.phases.amplitudes.holding import looks_resolved
 from kpwidgets.phases.binning import n_uv_after_binning
 from kpwidgets.phases.blocks import is_single_telescope
 from kpwidgets.phases.closure.blocks import epoch_numbers
@@ -37,7 +38,7 @@ from kpwidgets.scenes.frequencies import Frequencies
 from kpwidgets.scenes.scene import STAR, Scene
 from kpwidgets.scenes.stars import Companion, Star
 
-_RUN_AMPLITUDES = "fit them too, with amplitudes=True or --amplitudes"
+_RUN_AMPLITUDES = "fit the amplitudes too, with amplitudes=True or --amplitudes"
 
 # These are rules of thumb. The amplitudes plainly agree with a fit if, against its V², they are
 # lower by no more than the first figure overall, fall by no more than the second towards the
@@ -51,9 +52,12 @@ _NEAR_RESOLUTIONS = 10
 _AMPLE_SIGMA = 20
 _FEW_FREQUENCIES = 1000
 _FEWEST_EXPOSURES = 6
-# They contradict a pair if they prefer the star alone by this Λ, which is 4σ.
-_CONTRADICTION = 16
-_CONFIRMATION = 50  # and they bear it out if they prefer the pair by this
+_CONFIRMATION = 50  # the Λ by which they must prefer a fit's own pair, to spare a blind search
+# They can contradict a pair if the star alone fits them with this reduced χ², or so many times
+# better.
+_SOUND_CHI2_REDUCED = 2
+_FAR_BETTER = 4
+_POOR_CHI2_REDUCED = 30
 # A resolved star explains the phases if it gains this share of what the companions gain.
 _EXPLAINED_SHARE = 0.5
 _N_DIAMETERS = 25
@@ -94,30 +98,44 @@ def checked_against_amplitudes(
 
     found = companions_of(joint.steps[-1].best.scene, len(fit.companions))
     is_confirmed = joint.is_detected and _are_in_same_place(fit.companions[0], found[0], field)
-    if not is_confirmed and _star_explains_phases(fit, joint.alone):
-        diameter_mas = joint.alone.scene.parameters[DIAMETER]
-        objection = f"one resolved star, about {diameter_mas:.3g} mas across, explains the data"
-        return replace(fit, _objection=f"{objection} and its amplitudes; {_RUN_AMPLITUDES}")
-    if joint.objection:
-        return replace(fit, _objection=fit._objection or joint.objection)
-
-    is_supported = joint.is_detected and _support_of_amplitudes(joint) > _CONTRADICTION
+    is_supported = joint.is_detected and joint.support > CLEAR_PREFERENCE
     if _is_resolved(joint) if is_confirmed else (may_move and is_supported):
         sized = _with_sizes(fit, joint, found, field, scale_errors)
         tolerance = COMPARABLE_DELTA_CHI2 * fit.error_scale**2
+        # A blur of the amplitudes passes for a size too, but the phases then fit worse with it.
         is_as_good = _chi2_of(fit, sized.scene) < _chi2_of(fit, fit.scene) + tolerance
-        if is_confirmed and _needs_correction(fit, sized):
-            fit = replace(sized, rivals=fit.rivals, _remark=_correction_remark(fit, sized))
-        elif not is_confirmed and is_as_good:
+        if is_as_good and not is_confirmed:
             fit = replace(sized, _remark=_move_remark(fit.companions[0]))
             is_confirmed = True
-    if is_confirmed and is_supported and not is_detection(fit.false_alarm):
-        fit = _with_significance_of(joint, fit)
+        elif is_as_good and _needs_correction(fit, sized):
+            fit = replace(sized, rivals=fit.rivals, _remark=_correction_remark(fit, sized))
 
+    if is_confirmed and is_supported:  # they settle whatever the phases alone left in doubt
+        fit = replace(fit, _objection="")
+        return fit if is_detection(fit.false_alarm) else _with_significance_of(joint, fit)
+    objection = _objection_of_amplitudes(fit, joint, is_confirmed)
+    return replace(fit, _objection=objection or fit._objection)
+
+
+def _objection_of_amplitudes(fit: CompanionFit, joint: HostedSearch, is_confirmed: bool) -> str:
+    """Return why the amplitudes speak against a fit that they do not plainly support, or ""."""
+    if not is_confirmed and _star_explains_phases(fit, joint.alone):
+        diameter_mas = joint.alone.scene.parameters[DIAMETER]
+        return (
+            f"one resolved star, about {diameter_mas:.3g} mas across by its amplitudes, explains "
+            f"most of the phases; {_RUN_AMPLITUDES}"
+        )
+    if joint.other_explanation:
+        return joint.other_explanation
+    is_poor = fit.chi2_reduced > _POOR_CHI2_REDUCED
+    if is_poor and not is_confirmed and looks_resolved(fit.data):
+        return f"the source is resolved, and no pair of stars fits it; {_RUN_AMPLITUDES}"
     if _amplitudes_prefer_no_companion(fit, joint):
-        objection = f"the amplitudes do not show such a pair; {_RUN_AMPLITUDES}"
-        return replace(fit, _objection=objection)
-    return fit
+        return (
+            f"the amplitudes do not show such a pair; {_RUN_AMPLITUDES}, and check the calibration "
+            "of both"
+        )
+    return ""
 
 
 def _plainly_agree(fit: CompanionFit) -> bool:
@@ -147,22 +165,17 @@ def _fit_with_amplitudes(fit: CompanionFit, field: SearchRange) -> HostedSearch:
     data = _enough_data(fit)
     near = _near(fit, field)
     count = len(fit.companions)
+    if count > 1:  # the first companion is sought blindly all the same
+        return HostedSearch(data, near, count, start=fit.companions)
     if not fit.rivals and fit.companions[0].dmag > _EQUAL_DMAG:
         local = HostedSearch(data, near, count, start=fit.companions)
         found = companions_of(local.steps[-1].best.scene, count)
         stayed = _are_in_same_place(fit.companions[0], found[0], field)
         # With exposures to spare, the phases have no alias for the amplitudes to choose instead.
         is_ample = len(data.blocks) < len(fit.data.blocks) + len(fit.data.unfitted_amplitudes)
-        if stayed and (is_ample or _support_of_amplitudes(local) > _CONFIRMATION):
+        if stayed and (is_ample or local.support > _CONFIRMATION):
             return local
     return HostedSearch(data, near, count)
-
-
-def _support_of_amplitudes(joint: HostedSearch) -> float:
-    """Return the Λ by which the amplitudes prefer the companions of a search to the star alone."""
-    best = joint.steps[-1].best
-    alone = residuals_of(best.white, joint.alone.scene)
-    return best.white.components.preference(best.residuals.values, alone)[1]
 
 
 def _enough_data(fit: CompanionFit) -> KernelPhases:
@@ -300,4 +313,11 @@ def _amplitudes_prefer_no_companion(fit: CompanionFit, joint: HostedSearch) -> b
     paired = settle(only_star_free, alone.white, ignores_phases=True)
     other = residuals_of(alone.white, paired.scene)
     _, by_amplitudes = alone.white.components.preference(alone.residuals.values, other)
-    return by_amplitudes > _CONTRADICTION
+
+    # Amplitudes that are mere scatter also fit worse with any ripple added. So the star alone must
+    # fit them as well as their errors say, or several times better than the pair does.
+    components = alone.white.components
+    scatter = alone.residuals.variances()[components.rest[components.of_amplitudes][0]]
+    log_ratio = by_amplitudes / components.sizes[components.of_amplitudes].sum()
+    are_sound = scatter < _SOUND_CHI2_REDUCED or log_ratio > np.log(_FAR_BETTER)
+    return bool(by_amplitudes > CLEAR_PREFERENCE and are_sound)

@@ -20,7 +20,12 @@ from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.fitting.stars import rivals
 from kpwidgets.fitting.stars.fitted import Fitted, descended, residuals_of, settle, without_phases
 from kpwidgets.fitting.stars.nulls import away_from_nulls
-from kpwidgets.fitting.stars.pairs import HostedStep, companion_names, companions_of, search_beside
+from kpwidgets.fitting.stars.pairs import (
+    HostedStep,
+    companion_names,
+    companions_of,
+    search_beside,
+)
 from kpwidgets.fitting.stars.single import (
     DIAMETER,
     RESOLVED,
@@ -38,6 +43,8 @@ from kpwidgets.scenes.stars import Companion, Star
 # A nuisance term keeps its fitted value if it lowers χ² by this much, which is 4σ. The usual 3σ is
 # too little, since the amplitudes' errors are themselves estimated. Otherwise it is set to zero.
 _NEEDED_DELTA_CHI2 = 16
+CLEAR_PREFERENCE = 16  # a Λ of 4σ, by which amplitudes support a pair or contradict it
+_LEAST_DELTA_CHI2 = 9  # what a companion must gain, with errors no smaller than the stated ones
 # Other weights may move a source by this many λ/B, and it is still the same source.
 _SAME_RESOLUTIONS = 1 / 8
 
@@ -148,16 +155,45 @@ class HostedSearch:
         best = self.steps[-1].best
         sources = as_parameters(companions_of(best.scene, len(self.steps)))
         on_host = self.alone.model.as_host(self.alone.white.reweighted(None))
-        objection = objection_to(self.data, on_host, np.empty((0, 3)), sources)
-        objection = objection or objection_to_misfit(self.data, best.scene)
-        if not self._is_star:
-            return objection
-        sigma = gaussian_sigma(self.log_false_alarm)
         return (
-            objection
-            or rivals.objection_by_surface(best, sigma, self.field)
-            or rivals.objection_by_extended_light(self.data, self.alone, best, self.field)
+            objection_to(self.data, on_host, np.empty((0, 3)), sources)
+            or objection_to_misfit(self.data, best.scene)
+            or self._objection_to_gain()
+            or self.other_explanation
         )
+
+    def _objection_to_gain(self) -> str:
+        """Object if only a part of the data that is far quieter than its errors gains anything."""
+        best = self.steps[-1].best
+        errors = best.residuals.errors_with_best_weights()
+        without = self.steps[0].without.as_host(errors.white).values
+        gain = without @ without - np.sum(residuals_of(errors.white, best.scene) ** 2)
+        if gain < _LEAST_DELTA_CHI2 * errors.error_scale**2:
+            return "its signal is within the stated errors"
+        return ""
+
+    @cached_property
+    def other_explanation(self) -> str:
+        """What else than a companion explains a significant fit beside a star, if anything."""
+        if not self._is_star or not is_detection(np.exp(self.log_false_alarm)):
+            return ""
+        best = self.steps[-1].best
+        sigma = gaussian_sigma(self.log_false_alarm)
+        if self.support < CLEAR_PREFERENCE:
+            white = check_data(self.data)
+            if by_symmetry := rivals.objection_by_symmetry(white, best.scene):
+                return by_symmetry
+        by_surface = rivals.objection_by_surface(best, sigma, self.field)
+        return by_surface or rivals.objection_by_extended_light(
+            self.data, self.alone, best, self.field
+        )
+
+    @cached_property
+    def support(self) -> float:
+        """The Λ by which the amplitudes prefer the companions to the host alone."""
+        best = self.steps[-1].best
+        alone = residuals_of(best.white, self.alone.scene)
+        return best.white.components.preference(best.residuals.values, alone)[1]
 
     @property
     def is_detected(self) -> bool:
@@ -170,9 +206,10 @@ class HostedSearch:
             return self.alone, ()
         last = self.steps[-1]
         best = last.best
+        minima = last.minima
         n_free = best.white.n_data - len(best.model.names)
-        sources, others = choose_minimum(last.on_host.white, self.field, last.minima, n_free)
-        if not np.array_equal(sources, last.minima.models[0]):
+        sources, others = choose_minimum(last.on_host.white, self.field, minima, n_free)
+        if not np.array_equal(sources, minima.models[0]):
             point = best.model.point
             point[: sources.size] = sources.ravel()
             best = Fitted.at(descended(best.model.at(point), best.white), best.white)

@@ -33,7 +33,8 @@ _NEARLY_EQUAL_DMAG = 1.0
 # minima of the phases alone.
 _POOR_CHI2_REDUCED = 5
 _UNEXPLAINED_SHARE = 0.02
-_FROM_PHASES = 12
+_FROM_PHASES = 8
+_FIRST_STAR_DIAMETERS = (0.2, 0.8, 1.4)  # in λ/B
 # A companion brighter than this is tried as a disc, from this many λ/B across. It stays one if that
 # lowers χ² by this many times the reduced χ², which is 3σ.
 _DISC_DMAG = 4.0
@@ -146,16 +147,19 @@ def _host_beside(
     if not host.model.names:
         return host.model, host.white
     held = SceneModel(with_companions(host.model, companions, field).scene, host.model.bounds)
-    starts = np.array([held.point, _with_small_star(held, field).point])
+    starts = np.array([model.point for model in (held, *_with_other_stars(held, field))])
     fitted = settle(held, host.white, starts)
     return _host_in(fitted, host.model), fitted.white
 
 
-def _with_small_star(model: SceneModel, field: SearchRange) -> SceneModel:
-    """Return a model with a small star and no resolved flux, where those are free."""
-    first_values = {DIAMETER: _FIRST_DIAMETER * field.resolution_mas, RESOLVED: 0}
-    free_values = {name: first_values[name] for name in model.names if name in first_values}
-    return SceneModel(model.scene.with_parameters(free_values), model.bounds)
+def _with_other_stars(model: SceneModel, field: SearchRange) -> list[SceneModel]:
+    """Return models with stars of several sizes and no resolved flux, where those are free."""
+    models = []
+    for diameter in _FIRST_STAR_DIAMETERS:
+        first_values = {DIAMETER: diameter * field.resolution_mas, RESOLVED: 0}
+        free_values = {name: first_values[name] for name in model.names if name in first_values}
+        models.append(SceneModel(model.scene.with_parameters(free_values), model.bounds))
+    return models
 
 
 def _search_once(
@@ -174,7 +178,7 @@ def _search_once(
         weighted = white.reweighted(on_host.white.variances)
         sources = promising(on_host.minima, white.n_data)
         companions = [Companion(*row) for row in sources[0].tolist()]
-        if start is not None and count == n_sources:
+        if start is not None and count == n_sources and not white.has_amplitudes:
             by_brightness = sorted(start, key=lambda each: each.dmag)
             sizes = zip(companions, by_brightness, strict=True)
             companions = [replace(each, diameter_mas=given.diameter_mas) for each, given in sizes]
@@ -195,16 +199,21 @@ def _search_once(
 
 
 def _from_phases(model: SceneModel, white: Whitened, field: SearchRange) -> tuple[Fitted, Minima]:
-    """Fit one companion from the minima of the phases alone, with a star that starts small."""
+    """Fit one companion from the minima of the phases alone, with stars of several sizes."""
     by_phases = JointSearch(only_phases(white), field).one_more(NO_SOURCES)
-    small = _with_small_star(model, field)
-    return _fit_exactly(small, white, _with_mirrors(by_phases.models[:_FROM_PHASES]), field)
+    sources = _with_mirrors(by_phases.models[:_FROM_PHASES])
+    return _better(
+        *(_fit_exactly(each, white, sources, field) for each in _with_other_stars(model, field))
+    )
 
 
 def _better(*results: tuple[Fitted, Minima]) -> tuple[Fitted, Minima]:
-    """Return the one of two results that the data prefers."""
-    first, second = results
-    return first if prefers(first[0], second[0].scene) > 0 else second
+    """Return the result that the data prefers."""
+    best = results[0]
+    for other in results[1:]:
+        if prefers(best[0], other[0].scene) < 0:
+            best = other
+    return best
 
 
 def _best_without(alone: SceneModel, best: Fitted) -> SceneModel:
@@ -263,9 +272,9 @@ def _with_discs(best: Fitted, field: SearchRange, count: int) -> Fitted:
     """Fit a diameter to each companion that is bright enough to show one."""
     for name in companion_names(count):
         values = best.scene.parameters
-        if values[f"{name}.dmag"] > _DISC_DMAG:
-            continue
         diameter = f"{name}.diameter_mas"
+        if values[f"{name}.dmag"] > _DISC_DMAG or diameter in best.model.names:
+            continue
         largest_mas = max(field.resolution_mas, values.get(DIAMETER, 0))
         bounds = best.model.bounds | {
             diameter: (SMALLEST_DIAMETER * field.resolution_mas, largest_mas)

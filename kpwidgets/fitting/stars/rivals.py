@@ -6,12 +6,18 @@ from kpwidgets.fitting.scenes.model import SceneModel
 from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.fitting.stars.fitted import Fitted, residuals_of, settle
 from kpwidgets.fitting.stars.single import DIAMETER, FIRST_NULL, RESOLVED, may_be_seeing
+from kpwidgets.fitting.stars.symmetric import chi2_of_phases, disc_from_phases
 from kpwidgets.phases.kernel_phases import KernelPhases
+from kpwidgets.phases.scene_phases import scene_phases
+from kpwidgets.phases.whitening import Whitened
 from kpwidgets.scenes.extended import Gaussian, ResolvedFlux
 from kpwidgets.scenes.scene import Scene
 
 # These are all rules of thumb.
 _SIGMA_BEYOND_NULL = 5
+# A disc is tried in place of a pair this nearly equal. It may leave this share of the pair's gain.
+_NEARLY_EQUAL_DMAG = 0.5
+_NEARLY_AS_WELL = 0.1
 # Extended light is tried as a rival if the star alone needs a diameter of
 # this many λ/B, or this much resolved flux, and if the pair leaves this share of the star's χ².
 _LARGE_DIAMETER = 0.3
@@ -21,8 +27,25 @@ _UNEXPLAINED_SHARE = 0.003
 # the phases worse by this Λ. A real companion inside a disc has phases that the light cannot match.
 _BETTER = 6
 _NO_WORSE = 16
+_LEAST_CORRELATION = 0.5  # between its V² and those measured
 _ANGLES_DEG = (0, 60, 120)
 _WIDTHS = (0.6, 1.5)  # in λ/B
+
+
+def objection_by_symmetry(white: Whitened, scene: Scene) -> str:
+    """Return an objection if one disc explains the phases about as well as a nearly equal pair."""
+    if scene.companions[0].dmag > _NEARLY_EQUAL_DMAG:
+        return ""
+    disc = disc_from_phases(white)
+    if disc is None:
+        return ""
+    chi2 = chi2_of_phases(white, scene_phases(white, scene))[0]
+    if disc.chi2 - chi2 > _NEARLY_AS_WELL * (disc.chi2_of_point - chi2):
+        return ""
+    return (
+        f"one resolved star, about {disc.diameter_mas:.2g} mas across, gives the same phases of 0° "
+        "and 180°, and only good amplitudes can tell the two apart"
+    )
 
 
 def objection_by_surface(best: Fitted, sigma: float, field: SearchRange) -> str:
@@ -56,12 +79,22 @@ def objection_by_extended_light(
     covers_star = light["extended.fwhm_mas"] > light["extended.sep_mas"]
     other = residuals_of(best.white, extended.scene)
     by_phases, by_amplitudes = best.white.components.preference(other, best.residuals.values)
-    if covers_star and by_phases + by_amplitudes > _BETTER and by_phases > -_NO_WORSE:
+    is_better = by_phases + by_amplitudes > _BETTER and by_phases > -_NO_WORSE
+    if covers_star and is_better and _follows_amplitudes(extended):
         return (
             f"extended light, about {light['extended.fwhm_mas']:.3g} mas across, explains the data "
             "better; make an image with `kpwidgets image --amplitudes`, or use kp.fit_scene"
         )
     return ""
+
+
+def _follows_amplitudes(fitted: Fitted) -> bool:
+    """Return whether a model has anything of the amplitudes' pattern. Nothing has, of bad ones."""
+    white = fitted.white
+    model = 1 + scene_phases(white, fitted.scene)[white.n_phases :, 0]
+    measured = white.squared_visibilities
+    covariance = np.mean((model - model.mean()) * measured)
+    return bool(covariance > _LEAST_CORRELATION * model.std() * measured.std())
 
 
 def _fit_extended(best: Fitted, field: SearchRange) -> Fitted:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from kpwidgets.fitting.scenes.model import SceneModel
-from kpwidgets.fitting.stars.fitted import Fitted, settle, without_phases
+from kpwidgets.fitting.stars.fitted import Fitted, prefers, settle, without_phases
+from kpwidgets.fitting.stars.symmetric import disc_from_phases
 from kpwidgets.phases.blocks import is_single_telescope
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.whitening import Whitened, column_dot
@@ -33,13 +34,38 @@ _N_STARTS = 3
 # Beyond its first null, at 1.22 cycles across it, a disc's V² stays far under this.
 FIRST_NULL = 1.22
 _MAIN_LOBE_V2 = 0.1
+# The phases point to a diameter if it leaves under this share of their χ². The amplitudes' diameter
+# agrees with it if it is within this share.
+_UNEXPLAINED_SHARE = 0.1
+_SAME_DIAMETER = 0.1
 
 
 def fit_single_star(white: Whitened) -> Fitted:
     """Return the star that fits the amplitudes best, with no companion.
 
-    Its phases are 0° or 180° and give no gradient, so they take no part in the fit.
+    Its phases are 0° or 180° and give no gradient, so they take no part in the fit. But if they
+    point to quite another diameter, and that suits all the data better, it is taken instead.
     """
+    star = _fit_to_amplitudes(white)
+    by_phases = disc_from_phases(white)
+    if by_phases is None or by_phases.chi2 > _UNEXPLAINED_SHARE * by_phases.chi2_of_point:
+        return star
+    uniform_mas = star.scene.components[STAR].uniform_diameter_mas  # type: ignore[attr-defined]
+    if abs(uniform_mas / by_phases.diameter_mas - 1) < _SAME_DIAMETER:
+        return star
+    limits_mas = (
+        by_phases.diameter_mas * (1 - _SAME_DIAMETER),
+        by_phases.diameter_mas * (1 + _SAME_DIAMETER),
+    )
+    scene = Scene(Star(by_phases.diameter_mas), resolved=ResolvedFlux())
+    bounds = {DIAMETER: limits_mas, RESOLVED: star.model.bounds[RESOLVED]}
+    other = settle(SceneModel(scene, {RESOLVED: bounds[RESOLVED]}), star.white, ignores_phases=True)
+    other = Fitted.at(SceneModel(other.scene, bounds), other.white)
+    return other if prefers(other, star.scene) > 0 else star
+
+
+def _fit_to_amplitudes(white: Whitened) -> Fitted:
+    """Return the uniform or darkened disc that fits the amplitudes best."""
     resolution_mas = 1 / np.hypot(*white.uv_per_mas.T).max()
     largest_mas = min(_MARGIN * _largest_diameter_mas(white), _LARGEST_DIAMETER * resolution_mas)
     bounds = {

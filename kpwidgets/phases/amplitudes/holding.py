@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import Any, Protocol
 
+import numpy as np
+
 from kpwidgets.base.errors import InputError
 from kpwidgets.phases.blocks import Block
 
 # A reader that leaves amplitudes out gives its reason under this key of `meta`, as a clause such as
 # "all 300 squared visibilities are flagged".
 LEFT_OUT = "amplitudes_left_out"
+_RESOLVED_V2 = 0.4  # even an equal pair of points has a median V² of 0.5
 
 
 class _Data(Protocol):
@@ -28,6 +31,12 @@ def why_left_out(meta: Mapping[str, Any]) -> str:
     """Return why the readers of some data kept no amplitudes, or "" if none of them says."""
     reasons = [origin.get(LEFT_OUT) for origin in meta.get("joined", [meta])]
     return "; ".join(dict.fromkeys(filter(None, reasons)))
+
+
+def looks_resolved(data: _Data) -> bool:
+    """Return whether the amplitudes that are set aside are too low for any pair of points."""
+    values = [each.values_rad for block in data.unfitted_amplitudes for each in block.snapshots]
+    return bool(values) and bool(np.median(np.concatenate(values)) < _RESOLVED_V2)
 
 
 def regrouped(data: _Data, fits_amplitudes: bool) -> tuple[tuple[Block, ...], tuple[Block, ...]]:
