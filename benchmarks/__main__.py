@@ -16,6 +16,7 @@ PARTS = [
     "scale",
     "selector",
     "sources",
+    "wide",
 ]
 
 chosen = [argument.split(":") for argument in sys.argv[1:] or PARTS]

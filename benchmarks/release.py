@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 import warnings
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -122,12 +123,19 @@ def seconds_in(folder, name):
     return float(subprocess.check_output(command, cwd=folder, env=os.environ | settings))
 
 
+@contextmanager
+def unpacked():
+    """Yield a temporary folder that holds the release's package."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "kpwidgets"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield folder
+
+
 def run(*words):
     """Compare the jobs whose names hold one of `words`, or all of them."""
     print(f"| Job | {RELEASE} | Today | Ratio | |\n|---|---|---|---|---|")
-    with tempfile.TemporaryDirectory() as released:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "kpwidgets"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", released], input=archive, check=True)
+    with unpacked() as released:
         for name in JOBS:
             if words and not any(word in name for word in words):
                 continue

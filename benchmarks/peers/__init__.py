@@ -1,7 +1,6 @@
 """This project beside its peers: the same files, field and cores, in one run."""
 
 import json
-import sys
 import tempfile
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +9,7 @@ import numpy as np
 
 import kpwidgets as kp
 from benchmarks.peers import inputs
-from benchmarks.peers.environments import AMICAL, FOURIEVER, VIRGIL, child_environment, drive
+from benchmarks.peers.environments import AMICAL, FOURIEVER, VIRGIL, child_environment, drive_ours
 from benchmarks.timing import whole_process
 
 _FIELD_MAS = 500
@@ -27,10 +26,6 @@ class Comparison:
     measure: str
 
 
-def _ours(job, **arguments):
-    return drive(sys.executable, "with_kpwidgets.py", job, **arguments)
-
-
 def _binary():
     return str(kp.datasets.fetch("amical-simulated")[0])
 
@@ -43,7 +38,7 @@ def _same_companion(ours, theirs):
 
 def _search(folder):
     job = {"path": _binary(), "max_sep_mas": _FIELD_MAS}
-    return _same_companion(_ours("search", **job), VIRGIL.run("search", **job, n_steps=101))
+    return _same_companion(drive_ours("search", **job), VIRGIL.run("search", **job, n_steps=101))
 
 
 def _search_with_fouriever(folder):
@@ -51,7 +46,7 @@ def _search_with_fouriever(folder):
     # At its default step of λ/2B its descents stay on their grid points, and miss the companion.
     quarter_mas = kp.read(job["path"]).resolution_mas / 4
     theirs = FOURIEVER.run("search", **job, min_sep_mas=quarter_mas, step_mas=40)
-    return _same_companion(_ours("search", **job), theirs)
+    return _same_companion(drive_ours("search", **job), theirs)
 
 
 def _process(folder):
@@ -77,12 +72,12 @@ def _process(folder):
 def _hd142527(folder):
     path = inputs.with_stations(kp.datasets.fetch("hd142527")[0], folder, n_holes=7)
     job = {"path": str(path), "max_sep_mas": 200}
-    return _same_companion(_ours("search", **job), VIRGIL.run("search", **job, n_steps=51))
+    return _same_companion(drive_ours("search", **job), VIRGIL.run("search", **job, n_steps=51))
 
 
 def _limits(folder):
     job = {"path": _binary(), "max_sep_mas": _FIELD_MAS, "n_steps": 41, "sigma": 3}
-    ours, theirs = _ours("limits", **job), VIRGIL.run("limits", **job)
+    ours, theirs = drive_ours("limits", **job), VIRGIL.run("limits", **job)
     apart = np.abs(np.divide(ours["flux_ratios"], theirs["flux_ratios"]) - 1)
     return Comparison(ours, theirs, 100 * np.percentile(apart, 95), 5, "% at 95% of positions")
 
@@ -92,7 +87,7 @@ def _posterior(folder, compiled=True):
     (best,) = kp.fit_companions(kp.read(job["path"]), max_sep_mas=_FIELD_MAS).companions
     start = [*best.offset_mas.tolist(), best.flux_ratio]
     theirs = VIRGIL.run("posterior", **job, start=start, compiled=compiled)
-    ours = _ours("posterior", **job)
+    ours = drive_ours("posterior", **job)
     apart = [np.subtract(ours[name], theirs[name]) for name in ("companion", "errors")]
     return Comparison(
         ours, theirs, np.abs(np.divide(apart, ours["errors"])).max(), 0.25, "σ, median or width"
@@ -103,7 +98,7 @@ def _frames(folder):
     paths = sorted(kp.datasets.fetch("abdor-frames"))
     # Three sets of AB Dor and three of a calibrator. Their difference is free of the window.
     copies = [str(path) for path in inputs.with_detector_angle(paths[0:6:2] + paths[9:12], folder)]
-    ours, theirs = _ours("frames", paths=copies), AMICAL.run("frames", paths=copies)
+    ours, theirs = drive_ours("frames", paths=copies), AMICAL.run("frames", paths=copies)
     ours_deg, theirs_deg = (
         np.subtract(*np.reshape(report["closure_deg"], (2, 3, -1)).mean(axis=1))
         for report in (ours, theirs)
@@ -113,7 +108,7 @@ def _frames(folder):
 
 
 def _kernel(folder):
-    ours, theirs = _ours("kernel", n_points=528), _ours("bare_svd", n_points=528)
+    ours, theirs = drive_ours("kernel", n_points=528), drive_ours("bare_svd", n_points=528)
     leak = ours["leak"] if ours["n_kernel"] == theirs["n_kernel"] else np.inf
     return Comparison(ours, theirs, leak, 1e-9, "in K·A, at equal rank")
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from benchmarks.timing import whole_process
 
+ROOT = Path(__file__).parents[2]
 FOLDER = Path(__file__).parents[1] / ".peers"
 DRIVERS = Path(__file__).parent / "drivers"
 _OFFLINE = {"AMICAL_NO_SIMBAD": "1", "MPLBACKEND": "agg", "JAX_PLATFORMS": "cpu"}
@@ -30,13 +31,19 @@ def child_environment():
     return kept | _OFFLINE
 
 
-def drive(python, script, job, **arguments):
+def drive(python, script, job, arguments, environment):
     """Run one job of a script in ``drivers/``. Return its report, with the process's cost."""
     seconds, megabytes, output = whole_process(
-        DRIVERS / script, job, json.dumps(arguments), python=python, environment=child_environment()
+        DRIVERS / script, job, json.dumps(arguments), python=python, environment=environment
     )
     report = json.loads(output.splitlines()[-1])
     return report | {"process_seconds": seconds, "megabytes": megabytes}
+
+
+def drive_ours(job, folder=ROOT, **arguments):
+    """Run one job of this project's driver, with the kpwidgets in `folder`."""
+    environment = child_environment() | {"PYTHONPATH": str(folder)}
+    return drive(sys.executable, "with_kpwidgets.py", job, arguments, environment)
 
 
 @dataclass(frozen=True)
@@ -77,9 +84,10 @@ class Peer:
 
     def run(self, job, **arguments):
         """Run one job of its script."""
-        return drive(self.python(), self.script, job, **arguments)
+        return drive(self.python(), self.script, job, arguments, child_environment())
 
 
 VIRGIL = Peer("virgil-astro", "0.4.1", "with_virgil.py")
 FOURIEVER = Peer("fouriever", "0.4.3", "with_fouriever.py", ("numpy<2.4",))
+PMOIRED = Peer("pmoired", "26.10.1", "with_pmoired.py")
 AMICAL = Peer("amical", "1.8.1", "with_amical.py")

@@ -1,5 +1,6 @@
 """This project's side, in a process of its own as each peer's is."""
 
+import time
 from dataclasses import astuple, replace
 
 import numpy as np
@@ -17,6 +18,49 @@ def search(path, max_sep_mas):
     data = kp.read(path)
     times, fit = timed(lambda: kp.fit_companions(data, max_sep_mas=max_sep_mas))
     return times | _described(fit)
+
+
+def read_and_search(path, max_sep_mas=None, **reading):
+    """Return the median times of a fit of freshly read data, without and with the reading."""
+    kp.fit_companions(kp.datasets.simulated_binary())  # imports
+    fit_seconds, total_seconds = [], []
+    while sum(total_seconds) < 3:
+        start = time.perf_counter()
+        data = kp.read(path, **reading)
+        read = time.perf_counter()
+        fit = kp.fit_companions(data, max_sep_mas=max_sep_mas)
+        end = time.perf_counter()
+        fit_seconds.append(end - read)
+        total_seconds.append(end - start)
+    found = fit.companions[0]
+    return {
+        "seconds": np.median(fit_seconds),
+        "seconds_with_reading": np.median(total_seconds),
+        "companion": [found.sep_mas, found.pa_deg, found.dmag],
+        "diameter_mas": getattr(fit, "star_diameter_mas", None),  # the first release has none
+    }
+
+
+def search_channels(counts, amplitudes):
+    """Time blind fits of a simulated night of four telescopes, with the K band cut ever finer."""
+    from tests.support.arrays import observe
+
+    planted = kp.Companion(sep_mas=12, pa_deg=60, dmag=3)
+    fits = []
+    for n_channels in counts:
+        night = observe(kp.Star(0.8) + planted, wavelength_um=np.linspace(2.0, 2.4, n_channels))
+        blocks = night.blocks
+        if not amplitudes:
+            blocks = tuple(block for block in blocks if not block.is_amplitude)
+
+        def fit_afresh(blocks=blocks):
+            copies = tuple(kp.Block(tuple(map(replace, block.snapshots))) for block in blocks)
+            return kp.fit_companions(kp.KernelPhases(copies), max_sep_mas=40)
+
+        times, fit = timed(fit_afresh)
+        error_mas = np.linalg.norm(fit.companions[0].offset_mas - planted.offset_mas)
+        fits.append(times | {"n_channels": n_channels, "error_mas": error_mas})
+    return {"fits": fits}
 
 
 def limits(path, max_sep_mas, n_steps, sigma):
@@ -64,4 +108,4 @@ def bare_svd(n_points):
 
 
 if __name__ == "__main__":
-    serve(search, limits, posterior, frames, kernel, bare_svd)
+    serve(search, read_and_search, search_channels, limits, posterior, frames, kernel, bare_svd)

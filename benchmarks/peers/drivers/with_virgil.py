@@ -1,4 +1,7 @@
-"""virgil-astro's side, on closure phases alone and at its defaults: float32 grids, no smearing."""
+"""virgil-astro's side, at its defaults: float32 grids, no smearing.
+
+It gets closure phases alone, except in the two bare grids, which have squared visibilities too.
+"""
 
 import jax
 import numpy as np
@@ -40,6 +43,32 @@ def search(path, max_sep_mas, n_steps):
     return times | {"companion": companion(*best)}
 
 
+def _disc_and_companion(diameter_mas, max_sep_mas, n_steps):
+    """Return a model whose star is given its diameter, and a grid over its companion."""
+    model = virgil.System(star=virgil.UniformDisk(diameter_mas), comp=virgil.PointSource(flux=0.01))
+    grid = {f"comp.{name}": axis for name, axis in _grid(max_sep_mas, n_steps).items()}
+    return model, grid
+
+
+def likelihood_grid(path, max_sep_mas, n_steps, diameter_mas):
+    """Time the exact likelihood over positions and fluxes, with no fit afterwards."""
+    data = virgil.OIData(path)
+    model, grid = _disc_and_companion(diameter_mas, max_sep_mas, n_steps)
+    times, found = timed(lambda: np.asarray(virgil.likelihood_grid(model, data=data, grid=grid)))
+    best = virgil.best_grid_point(found, grid)
+    return times | {"companion": companion(*(float(best[name]) for name in grid))}
+
+
+def linear_flux_grid(path, max_sep_mas, n_steps, diameter_mas):
+    """Time its quick first pass, which solves for a faint companion's flux at each position."""
+    data = virgil.OIData(path)
+    model, grid = _disc_and_companion(diameter_mas, max_sep_mas, n_steps)
+    times, found = timed(lambda: jax.block_until_ready(virgil.linear_flux_grid(model, data, grid)))
+    east, north = np.unravel_index(np.nanargmax(found.snr), found.snr.shape)
+    best = grid["comp.dra"][east], grid["comp.ddec"][north], float(found.flux[east, north])
+    return times | {"companion": companion(*best)}
+
+
 def limits(path, max_sep_mas, n_steps, sigma):
     data, grid = _read(path), _grid(max_sep_mas, n_steps)
     times, flux_ratios = timed(lambda: np.asarray(virgil.absil_limits(MODEL, data, grid, sigma)))
@@ -71,4 +100,4 @@ def posterior(path, max_sep_mas, start, compiled):
 
 
 if __name__ == "__main__":
-    serve(search, search_once, limits, posterior)
+    serve(search, search_once, likelihood_grid, linear_flux_grid, limits, posterior)
