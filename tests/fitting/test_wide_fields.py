@@ -59,8 +59,8 @@ def test_a_range_that_the_work_limits_is_said_and_a_poor_fit_looks_further():
     assert given.max_sep_mas == 40
     assert given.companions[0].sep_mas <= 40
     assert not any("range ends" in note for note in given.notes)
-    just_inside = kp.fit_companions(phases(kp.Companion(33, 50, 2.5), n_times=2), max_sep_mas=31)
-    assert not just_inside.detected or any("side lobe" in note for note in just_inside.notes)
+    just_inside = kp.fit_companions(phases(kp.Companion(33, 50, 2.5)), max_sep_mas=32.3)
+    assert any("side lobe" in note for note in just_inside.notes)
 
 
 @pytest.mark.parametrize("dmag", [0, 0.1, 1, 5])
