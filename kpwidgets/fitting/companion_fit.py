@@ -175,12 +175,17 @@ class CompanionFit(Result):
         is_alike = np.array_equal(stated.components.sizes, self.data._white.components.sizes)
         return stated.reweighted(self._variances if is_alike else None)
 
+    @property
+    def _host(self) -> Scene:
+        """The `scene` without the `companions`."""
+        parts = self.scene.components.items()
+        return Scene(**{name: part for name, part in parts if not name.startswith("companion")})
+
     def _less_host(self, white: Whitened) -> Whitened:
         """Return the fitted data less all but the `companions`, so that they can be moved."""
         if self._model is None:
             return white
-        parts = self._model.scene.components.items()
-        host = Scene(**{name: part for name, part in parts if not name.startswith("companion")})
+        host = self._host
         bounds = {
             name: self._model.bounds[name] for name in self._model.names if name in host.parameters
         }

@@ -231,8 +231,9 @@ class Sensitivity:
         observables_rad = white.observables(added_rad)
         error_scale = self.error_scale * self.ring_scale_at(companion.sep_mas)
         signal_to_noise = np.linalg.norm(white.whiten(observables_rad)) / error_scale
-        of_phases = observables_rad[: white.n_phase_stacks]
-        signal_rad = np.concatenate([np.empty(0), *(part.ravel() for part in of_phases)])
+        # Amplitudes alone have no phase to change, which shows as a single zero.
+        of_phases = observables_rad[: white.n_phase_stacks] or [np.zeros(1)]
+        signal_rad = np.concatenate([part.ravel() for part in of_phases])
         return np.degrees(signal_rad), float(signal_to_noise)
 
 

@@ -11,6 +11,7 @@ from kpwidgets.fitting.errors.verdict import goodness_of_fit, is_detection
 from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.point_sources import Background, Companion, as_parameters
 from kpwidgets.plots.common import BLUE, GREY, MAP_COLOURS
+from kpwidgets.scenes.scene import Scene
 from kpwidgets.widgets.charts import Chart, ImageChart, about_zero, set_points
 from kpwidgets.widgets.fitter.state import FitterState
 from kpwidgets.widgets.view import muted
@@ -119,14 +120,14 @@ class ModelChart(Chart):
         self._diagonal = self.add("Lines", colors=[GREY], stroke_width=1)
         self._points = self.add("Scatter", colors=[BLUE], default_size=10)
 
-    def show(self, data: KernelPhases, sources: tuple[Companion, ...]) -> None:
-        """Draw the data against the model of these sources."""
-        comparison = data.compare(sources)
+    def show(self, data: KernelPhases, scene: Scene) -> None:
+        """Draw the data against the model of a scene."""
+        comparison = data.compare(scene)
         data_deg = comparison["data_deg"]
         model_deg = comparison["model_deg"]
         drawn = _indices_to_draw(data_deg - model_deg)
         set_points(self._points, model_deg[drawn], data_deg[drawn])
-        ends_deg = about_zero(np.abs([data_deg, model_deg]).max())
+        ends_deg = about_zero(np.abs([data_deg, model_deg]).max(initial=0) or 1)
         set_points(self._diagonal, ends_deg, ends_deg)
         self.fit(ends_deg, ends_deg)
 

@@ -94,7 +94,8 @@ class CompanionFitter(View, FitterState):
         super().__init__(data, **settings)
 
     def _subtitle(self) -> str:
-        return f"{self.data.label}, {self.data.n_data} independent phases"
+        kinds = "phases and amplitudes" if self.data.fits_amplitudes else "phases"
+        return f"{self.data.label}, {self.data.n_data} independent {kinds}"
 
     def _build(self) -> list[ipywidgets.Widget]:
         self._map = self._build_map()
@@ -199,8 +200,9 @@ class CompanionFitter(View, FitterState):
 
     def _draw_model(self) -> None:
         """Show how well the sources on the map fit the data."""
-        residuals_sigma = self.data.residuals(self.sources)
-        self._model_chart.show(self.data, self.sources)
+        scene = sum(self.sources, self.fit._host)
+        residuals_sigma = self.data.residuals(scene)
+        self._model_chart.show(self.data, scene)
         self._residual_chart.show(residuals_sigma)
         if self.sources_are_fitted:
             self._result.value = fitted_html(self.fit)

@@ -299,5 +299,8 @@ def _readout_html(image: SkyImage) -> str:
         tiles["the star's diameter"] = f"{image.star_diameter_mas:.3g} mas"
         tiles["resolved flux, over the star's"] = percent(image.resolved_flux_ratio)
     cells = "".join(f"<div><b>{value}</b>{caption}</div>" for caption, value in tiles.items())
-    verdict = chip(*_ALPHA_VERDICTS[image.alpha_from])
+    text, colour = _ALPHA_VERDICTS[image.alpha_from]
+    if image.alpha_from == "chi2" and round(image.chi2_reduced, 1) != 1:
+        text, colour = f"{text}, with larger errors", ORANGE
+    verdict = chip(text, colour)
     return f'<div class="kp-tiles">{cells}</div><div class="kp-chips">{verdict}</div>'
