@@ -194,8 +194,7 @@ class FalseAlarm:
 
         # A ring may look quiet by chance. The stated errors, which hold the scatter of the fitted
         # flux from frame to frame, give a second opinion.
-        log_ratio = self._gain_against_stated_errors(without, with_source) / _GAUSSIAN_N_FREE
-        return np.maximum(by_map, self._log_probability(log_ratio, _GAUSSIAN_N_FREE))
+        return np.maximum(by_map, self.against_stated_errors(without, with_source))
 
     def _with_spectra(
         self, log_probability: np.ndarray, without: np.ndarray, with_source: np.ndarray
@@ -209,14 +208,13 @@ class FalseAlarm:
             second = np.minimum(second, self._log_probability(*gain))
         return np.maximum(log_probability, second)
 
-    def _gain_against_stated_errors(
-        self, without: np.ndarray, with_source: np.ndarray
-    ) -> np.ndarray:
-        """Return Δχ², with each component's stated errors, or the larger ones that it shows."""
+    def against_stated_errors(self, without: np.ndarray, with_source: np.ndarray) -> np.ndarray:
+        """Return `log_probability` for the stated errors, or the larger ones that it shows."""
         before = as_stated(self._background.white, without)
         after = as_stated(self._background.white, with_source)
         chi2_reduced = after / np.maximum(self._n_free_by_component, 1)[:, None]
-        return np.sum((before - after) / np.maximum(chi2_reduced, 1), axis=0)
+        delta_chi2 = np.sum((before - after) / np.maximum(chi2_reduced, 1), axis=0)
+        return self._log_probability(delta_chi2 / _GAUSSIAN_N_FREE, _GAUSSIAN_N_FREE)
 
     def _log_probability(self, log_ratio: ArrayLike, n_free: ArrayLike) -> np.ndarray:
         """Return `log_probability` for a ratio of χ² with so many degrees of freedom."""

@@ -107,6 +107,20 @@ def test_limits_from_the_phases_of_a_resolved_star_say_so():
     assert "take the star as a point" in curve.notes[0]
 
 
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_phases_near_a_null_give_no_significance(seed):
+    data = observe(kp.Star(8.2, 0.3), n_times=3, miscalibration=0.1, seed=seed)
+    assert fit(data).false_alarm > 0.01
+
+
+def test_a_size_too_small_to_measure_is_in_the_error_of_the_brightness():
+    truth = replace(PAIR, diameter_mas=0.5)
+    data = observe(kp.Star(0.8) + truth, n_times=1, miscalibration=0.02)
+    (found,) = fit(data).companions
+    assert found.diameter_mas == 0
+    assert found.dmag == pytest.approx(truth.dmag, abs=2 * found.dmag_err)
+
+
 def test_an_unresolved_star_gets_an_upper_limit():
     result = fit(observe(kp.Scene()), n=0)
     assert result.star_diameter_mas + result.star_diameter_err_mas < 0.3

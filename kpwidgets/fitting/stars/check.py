@@ -8,6 +8,7 @@ Every comparison uses the variance components that the residuals show, so poorly
 amplitudes have little to say.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 
@@ -25,7 +26,12 @@ from kpwidgets.fitting.search_range import SearchRange
 from kpwidgets.fitting.stars.fitted import Fitted, residuals_of, settle
 from kpwidgets.fitting.stars.hosted_fit import CLEAR_PREFERENCE, HostedSearch
 from kpwidgets.fitting.stars.nulls import plausible_diameters_mas
-from kpwidgets.fitting.stars.pairs import companions_of, with_companions
+from kpwidgets.fitting.stars.pairs import (
+    companion_names,
+    companions_of,
+    error_from_size,
+    with_companions,
+)
 from kpwidgets.fitting.stars.single import DIAMETER, MOST_FALL_BY_SEEING, may_be_seeing
 from kpwidgets.phases.amplitudes.holding import looks_resolved
 from kpwidgets.phases.binning import n_uv_after_binning
@@ -109,6 +115,9 @@ def checked_against_amplitudes(
             is_confirmed = True
         elif is_as_good and _needs_correction(fit, sized):
             fit = replace(sized, rivals=fit.rivals, _remark=_correction_remark(fit, sized))
+        elif is_as_good:  # too small a change to report, but the errors must reach it
+            pairs = zip(fit.companions, sized.companions, strict=True)
+            fit = _with_more_error(fit, [one.dmag - other.dmag for one, other in pairs])
 
     if is_confirmed and is_supported:  # they settle whatever the phases alone left in doubt
         fit = replace(fit, _objection="")
@@ -236,25 +245,31 @@ def _with_sizes(
     sized = search.fit(scale_errors, fit.detection_map)
 
     # The sizes are uncertain, and that adds to the error of each brightness.
-    covariance = sized.covariance.copy()
-    companions = []
-    for index, companion in enumerate(sized.companions):
-        name = best.model.names[3 * index + 2]
-        covariance[3 * index + 2, 3 * index + 2] += best.error_of(name) ** 2
-        companions.append(
-            replace(
-                companion,
-                dmag_err=float(np.hypot(companion.dmag_err, best.error_of(name))),
-                diameter_err_mas=best.error_of(name.replace("dmag", "diameter_mas")),
-            )
-        )
+    names = companion_names(len(found))
+    errors = [
+        np.hypot(best.error_of(f"{name}.dmag"), error_from_size(best, name)) for name in names
+    ]
+    sized = _with_more_error(sized, errors)
+    companions = [
+        replace(companion, diameter_err_mas=best.error_of(f"{name}.diameter_mas"))
+        for name, companion in zip(names, sized.companions, strict=True)
+    ]
     return replace(
         sized,
         companions=tuple(companions),
-        covariance=covariance,
         star_diameter_mas=star.uniform_diameter_mas,
         star_diameter_err_mas=best.error_of(DIAMETER),
     )
+
+
+def _with_more_error(fit: CompanionFit, errors_dmag: Sequence[float]) -> CompanionFit:
+    """Return a fit with a further error on the Δmag of each companion."""
+    variances = np.ravel([(0, 0, error**2) for error in errors_dmag])
+    companions = tuple(
+        replace(companion, dmag_err=float(np.hypot(companion.dmag_err, error)))
+        for companion, error in zip(fit.companions, errors_dmag, strict=True)
+    )
+    return replace(fit, companions=companions, covariance=fit.covariance + np.diag(variances))
 
 
 def _is_resolved(joint: HostedSearch) -> bool:

@@ -24,6 +24,7 @@ from kpwidgets.fitting.stars.pairs import (
     HostedStep,
     companion_names,
     companions_of,
+    error_from_size,
     search_beside,
 )
 from kpwidgets.fitting.stars.single import (
@@ -242,7 +243,11 @@ class HostedSearch:
         shift = model.point - free.model.point
         shift = np.where(model.wraps, (shift + 180) % 360 - 180, shift)
         covariance = Fitted.at(free.model, errors.white).covariance(errors)
-        return _Final(model, errors, covariance + np.outer(shift, shift))
+        covariance += np.outer(shift, shift)
+        if found is not self.alone:
+            for number, name in enumerate(companion_names(len(self.steps))):
+                covariance[3 * number + 2, 3 * number + 2] += error_from_size(free, name) ** 2
+        return _Final(model, errors, covariance)
 
     def _has_moved(self, before: Scene, after: Scene) -> bool:
         pairs = zip(before.companions, after.companions, strict=True)

@@ -10,9 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from kpwidgets.base.sky import RAD_PER_MAS
+from kpwidgets.fitting.scenes.model import SceneModel
 from kpwidgets.fitting.stars.fitted import Fitted
 from kpwidgets.fitting.stars.single import DARKENING, DIAMETER
 from kpwidgets.phases.blocks import Block, Snapshot
+from kpwidgets.phases.whitening import Whitened
 from kpwidgets.scenes.stars import disc_visibility
 
 # These are rules of thumb. A baseline is near a null if the star's visibility can be under the
@@ -25,6 +27,15 @@ _NEVER_NULL = 0.8  # a star this many λ/B across is far from its first null, at
 _NO_WEIGHT_RAD = 10.0  # the error that such a baseline's phase gets
 
 
+def may_have_nulls(model: SceneModel, white: Whitened) -> bool:
+    """Return whether a model's star has a free diameter, which puts a null near the baselines."""
+    if DIAMETER not in model.names:
+        return False
+    return bool(
+        model.scene.parameters[DIAMETER] * np.hypot(*white.uv_per_mas.T).max() > _NEVER_NULL
+    )
+
+
 def plausible_diameters_mas(star: Fitted, count: int) -> np.ndarray:
     """Return so many diameters, evenly spaced over the range that a fit allows."""
     diameter_mas = star.scene.parameters[DIAMETER]
@@ -35,8 +46,7 @@ def plausible_diameters_mas(star: Fitted, count: int) -> np.ndarray:
 def away_from_nulls(blocks: Sequence[Block], star: Fitted) -> list[Block] | None:
     """Return the data with no weight on the phases near a null, or None if none is near."""
     values = star.scene.parameters
-    highest_per_mas = np.hypot(*star.white.uv_per_mas.T).max()
-    if DIAMETER not in star.model.names or values[DIAMETER] * highest_per_mas < _NEVER_NULL:
+    if not may_have_nulls(star.model, star.white):
         return None
     diameters_mas = plausible_diameters_mas(star, _N_DIAMETERS)
     # The edges of a channel see what a smaller and a larger star would give at its centre.

@@ -17,7 +17,15 @@ from kpwidgets.fitting.joint_search import NO_SOURCES, JointSearch, SearchStep, 
 from kpwidgets.fitting.scenes.model import SceneModel
 from kpwidgets.fitting.search import Minima, distinct, promising
 from kpwidgets.fitting.search_range import SearchRange
-from kpwidgets.fitting.stars.fitted import Fitted, descended, only_phases, prefers, settle
+from kpwidgets.fitting.stars.fitted import (
+    Fitted,
+    descended,
+    only_phases,
+    prefers,
+    residuals_of,
+    settle,
+)
+from kpwidgets.fitting.stars.nulls import may_have_nulls
 from kpwidgets.fitting.stars.single import DIAMETER, RESOLVED, SMALLEST_DIAMETER
 from kpwidgets.phases.point_sources import FAINTEST_DMAG, PARAMETERS, Background, as_parameters
 from kpwidgets.phases.whitening import Whitened
@@ -40,6 +48,7 @@ _FIRST_STAR_DIAMETERS = (0.2, 0.8, 1.4)  # in λ/B
 _DISC_DMAG = 4.0
 _FIRST_DIAMETER = 0.2
 _DISC_DELTA_CHI2 = 9
+_TYPICAL_SIZE_RATIO = 0.7  # of a companion to its star; an error in Δmag goes as its square
 # The fainter star is seldom the larger, and an error of calibration can make it seem so. It then
 # needs this Λ, which is 4σ, even if the channels share their errors.
 _LARGER_THAN_STAR = 16
@@ -99,9 +108,11 @@ class HostedStep:
         sources = self.minima.models[0]
         ring = ring_noise(self.on_host.white, self.on_host.minima.models[0], sources[-1, 0])
         false_alarms = FalseAlarm(without, self.on_host.search.field)
-        log_probability = false_alarms.log_probability(
-            without.residuals[:, None], self.best.residuals.values[:, None], ring
-        )
+        both = (without.residuals[:, None], self.best.residuals.values[:, None])
+        log_probability = false_alarms.log_probability(*both, ring)
+        if may_have_nulls(self.without, white):
+            # Phases that were given no weight look noiseless, so their scatter is no guide.
+            log_probability = np.maximum(log_probability, false_alarms.against_stated_errors(*both))
         return min(float(log_probability[0]) + self.on_host.log_penalty, 0)
 
 
@@ -266,6 +277,23 @@ def _fit_exactly(
     if white.has_amplitudes:
         best = _with_discs(best, field, count)
     return best, minima
+
+
+def error_from_size(best: Fitted, name: str) -> float:
+    """Return the error of a companion's Δmag from its diameter, if it was taken as a point.
+
+    That is how far Δmag moves if it has a typical size beside the star, as far as the data allow.
+    """
+    values = best.scene.parameters
+    diameter = f"{name}.diameter_mas"
+    is_point = DIAMETER in best.model.names and not values[diameter]
+    if not is_point or values[f"{name}.dmag"] > _DISC_DMAG:
+        return 0.0
+    scene = best.scene.with_parameters({diameter: _TYPICAL_SIZE_RATIO * values[DIAMETER]})
+    disc = descended(SceneModel(scene, best.model.bounds), best.white)
+    rise = np.sum(residuals_of(best.white, disc.scene) ** 2) - best.chi2
+    n_sigma = np.sqrt(max(rise * best.white.n_data / (best.chi2 + 1e-300), 1))
+    return abs(disc.scene.parameters[f"{name}.dmag"] - values[f"{name}.dmag"]) / float(n_sigma)
 
 
 def _with_discs(best: Fitted, field: SearchRange, count: int) -> Fitted:

@@ -15,6 +15,8 @@ from kpwidgets.scenes.scene import Scene
 
 # These are all rules of thumb.
 _SIGMA_BEYOND_NULL = 5
+_DMAG_BEYOND_NULL = 6
+_WIDE_DISC = 0.95  # in λ/B, which is the most that a fit allows
 # A disc is tried in place of a pair this nearly equal. It may leave this share of the pair's gain.
 _NEARLY_EQUAL_DMAG = 0.5
 _NEARLY_AS_WELL = 0.1
@@ -49,14 +51,17 @@ def objection_by_symmetry(white: Whitened, scene: Scene) -> str:
 
 
 def objection_by_surface(best: Fitted, sigma: float, field: SearchRange) -> str:
-    """Return why the brightest companion of a fit may be a feature of the star's surface, or ""."""
+    """Return why the brightest companion of a fit may be no separate star, or ""."""
     values = best.scene.parameters
     if values["companion.sep_mas"] < values[DIAMETER] / 2:
         return "it lies on the star's own disc, as a spot would"
-    if values[DIAMETER] > FIRST_NULL * field.resolution_mas and sigma < _SIGMA_BEYOND_NULL:
+    if values["companion.diameter_mas"] > max(_WIDE_DISC * field.resolution_mas, values[DIAMETER]):
+        return "it is as wide as λ/B and wider than the star, as extended light would be"
+    is_slight = sigma < _SIGMA_BEYOND_NULL or values["companion.dmag"] > _DMAG_BEYOND_NULL
+    if is_slight and values[DIAMETER] > FIRST_NULL * field.resolution_mas:
         return (
             "the star is resolved beyond its first null, where its own surface shows, and a claim "
-            f"then needs {_SIGMA_BEYOND_NULL}σ"
+            f"then needs {_SIGMA_BEYOND_NULL}σ and a Δmag under {_DMAG_BEYOND_NULL}"
         )
     return ""
 
