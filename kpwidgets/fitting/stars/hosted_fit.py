@@ -219,7 +219,8 @@ class HostedSearch:
     def _final(self, found: Fitted, scale_errors: bool) -> _Final:
         """Fit a model to every channel, with the weights that it is reported with."""
         white = check_data(self.data)
-        is_single_star = self._is_star and found is self.alone
+        names = [] if found is self.alone else companion_names(len(self.steps))
+        is_single_star = self._is_star and not names
         least_error_scale = 1.0
         if found.white.blocks is not white.blocks:
             if not white.has_amplitudes:  # whose own variance components would show it
@@ -244,9 +245,8 @@ class HostedSearch:
         shift = np.where(model.wraps, (shift + 180) % 360 - 180, shift)
         covariance = Fitted.at(free.model, errors.white).covariance(errors)
         covariance += np.outer(shift, shift)
-        if found is not self.alone:
-            for number, name in enumerate(companion_names(len(self.steps))):
-                covariance[3 * number + 2, 3 * number + 2] += error_from_size(free, name) ** 2
+        for number, name in enumerate(names):
+            covariance[3 * number + 2, 3 * number + 2] += error_from_size(free, name) ** 2
         return _Final(model, errors, covariance)
 
     def _has_moved(self, before: Scene, after: Scene) -> bool:
