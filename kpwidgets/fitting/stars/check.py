@@ -136,9 +136,10 @@ def _objection_of_amplitudes(fit: CompanionFit, joint: HostedSearch, is_confirme
         )
     if joint.other_explanation:
         return joint.other_explanation
-    is_poor = fit.chi2_reduced > _POOR_CHI2_REDUCED
-    if is_poor and not is_confirmed and looks_resolved(fit.data):
-        return f"the source is resolved, and no pair of stars fits it; {_RUN_AMPLITUDES}"
+    is_poor = fit.chi2_reduced > _POOR_CHI2_REDUCED and not is_confirmed
+    is_symmetric = fit.companions[0].dmag < _EQUAL_DMAG  # as any resolved star is
+    if (is_poor or is_symmetric) and looks_resolved(fit.data):
+        return f"the source is resolved, and its amplitudes show no pair; {_RUN_AMPLITUDES}"
     if _amplitudes_prefer_no_companion(fit, joint):
         return (
             f"the amplitudes do not show such a pair; {_RUN_AMPLITUDES}, and check the calibration "
