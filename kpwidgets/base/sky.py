@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 RAD_PER_MAS = np.pi / (180 * 3600 * 1000)
+GOLDEN_ANGLE_DEG = 137.50776405  # steps of this angle spread points evenly round a circle
 
 
 def offsets_mas(sep_mas: ArrayLike, pa_deg: ArrayLike) -> np.ndarray:

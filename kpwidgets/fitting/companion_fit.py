@@ -9,6 +9,7 @@ import numpy as np
 from kpwidgets.base.recipe import Recipe
 from kpwidgets.base.result import Result, plain, with_error
 from kpwidgets.fitting.detection_map import DetectionMap
+from kpwidgets.fitting.errors.scaling import with_weights_of
 from kpwidgets.fitting.errors.verdict import (
     FitVerdict,
     VerdictProperty,
@@ -17,7 +18,7 @@ from kpwidgets.fitting.errors.verdict import (
     verdict_on,
 )
 from kpwidgets.fitting.scenes.model import SceneModel
-from kpwidgets.phases.kernel_phases import KernelPhases, check_data
+from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.whitening import Whitened
 from kpwidgets.scenes.scene import Scene
 from kpwidgets.scenes.stars import Companion
@@ -171,9 +172,7 @@ class CompanionFit(Result):
 
         Its errors are to be multiplied by `error_scale`. Other data keeps its stated weights.
         """
-        stated = check_data(data)
-        is_alike = np.array_equal(stated.components.sizes, self.data._white.components.sizes)
-        return stated.reweighted(self._variances if is_alike else None)
+        return with_weights_of(data, self.data, self._variances)
 
     @property
     def _host(self) -> Scene:

@@ -8,7 +8,7 @@ Gridding gives that in a time that grows only with the sum of the two numbers.
 import numpy as np
 from scipy.sparse import csr_array
 
-from kpwidgets.base.sky import offsets_mas
+from kpwidgets.base.sky import GOLDEN_ANGLE_DEG, offsets_mas
 from kpwidgets.phases.point_sources import Background
 from kpwidgets.phases.whitening import Whitened, column_dot
 
@@ -20,7 +20,6 @@ _PERIOD_RADII = 4
 # The signal's power is averaged at so many points, on each of so many circles.
 _N_CIRCLES = 24
 _POINTS_PER_CIRCLE = 6
-_GOLDEN_ANGLE_DEG = 137.50776405  # turns each circle's points away from those before
 _MOST_TRIANGLES = 2000  # a random sample of the closure phases stands for them all
 
 
@@ -96,7 +95,7 @@ def overlap_map(background: Background, axis_mas: np.ndarray) -> np.ndarray:
 def typical_power(background: Background, sep_mas: np.ndarray) -> np.ndarray:
     """Return the squared length of a faint source's signal, averaged round each separation."""
     radii_mas = np.geomspace(sep_mas.min(), sep_mas.max(), _N_CIRCLES)
-    pa_deg = _GOLDEN_ANGLE_DEG * np.arange(_N_CIRCLES * _POINTS_PER_CIRCLE).reshape(_N_CIRCLES, -1)
+    pa_deg = GOLDEN_ANGLE_DEG * np.arange(_N_CIRCLES * _POINTS_PER_CIRCLE).reshape(_N_CIRCLES, -1)
     offsets = offsets_mas(radii_mas[:, None], pa_deg).reshape(-1, 2).astype(sep_mas.dtype)
     signals = background.signals(offsets)
     power = column_dot(signals, signals).reshape(_N_CIRCLES, -1).mean(axis=1)

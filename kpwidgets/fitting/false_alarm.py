@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, ndtri_exp
 
-from kpwidgets.base.sky import flux_ratio_of, offsets_mas
+from kpwidgets.base.sky import GOLDEN_ANGLE_DEG, flux_ratio_of, offsets_mas
 from kpwidgets.fitting.detection_map import PER_RESOLUTION, Scan, highest_points, scan
 from kpwidgets.fitting.errors import spectra
 from kpwidgets.fitting.errors.map_scatter import RingNoise, ring_noise
@@ -28,7 +28,6 @@ from kpwidgets.phases.whitening import Whitened, column_dot
 
 # The area is measured at points on a spiral, which the golden angle spreads evenly. Their number is
 # this budget over the number of spatial frequencies, within a range.
-_GOLDEN_ANGLE_DEG = 137.50776405
 _POINTS_BUDGET = 150_000
 _POINTS_RANGE = (128, 1024)
 _EDGE_POINTS = 24  # on each half circle
@@ -356,7 +355,7 @@ def _spiral_mas(field: SearchRange, n_points: int) -> np.ndarray:
     outer_mas2 = field.max_sep_mas**2
     numbers = np.arange(n_points)
     sep_mas = np.sqrt(inner_mas2 + (outer_mas2 - inner_mas2) * (numbers + 0.5) / n_points)
-    return offsets_mas(sep_mas, _GOLDEN_ANGLE_DEG * numbers)
+    return offsets_mas(sep_mas, GOLDEN_ANGLE_DEG * numbers)
 
 
 def _bisect(falling: Callable[[float], np.ndarray]) -> float:

@@ -23,7 +23,7 @@ _LEAST_SAVING = 2  # binning that saves less than this factor is not worth its o
 
 def _bin_width(white: Whitened, max_sep_mas: float) -> float:
     """Return the width of a bin in ln λ, for a field of this radius."""
-    n_fringes = max_sep_mas * np.hypot(*white.uv_per_mas.T).max()
+    n_fringes = max_sep_mas / white.resolution_mas
     span = np.log(white.wavelength_um.max() / white.wavelength_um.min())
     return float(min(1 / (_BINS_PER_FRINGE * n_fringes), span / _FEWEST_BINS))
 

@@ -242,7 +242,7 @@ class KernelPhases(Result):
     @property
     def resolution_mas(self) -> float:
         """λ/B in milliarcseconds, with B the longest baseline and λ its shortest wavelength."""
-        return float(1 / np.linalg.norm(self._white.uv_per_mas, axis=1).max())
+        return self._white.resolution_mas
 
     @property
     def label(self) -> str:

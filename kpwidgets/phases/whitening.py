@@ -124,6 +124,11 @@ class Whitened(Frequencies):
         self.values = self._wrapped_residuals(np.zeros((self.n_uv, 1)))[:, 0]
         self._wraps_from_rad = min(stack.wraps_from_rad() for stack in self._stacks)
 
+    @cached_property
+    def resolution_mas(self) -> float:
+        """λ/B, for the highest spatial frequency."""
+        return float(1 / np.linalg.norm(self.uv_per_mas, axis=1).max())
+
     @property
     def has_amplitudes(self) -> bool:
         """Whether any of the data is squared visibilities."""

@@ -153,7 +153,7 @@ class _ResidualMap:
 
     def __init__(self, white: Whitened, model: np.ndarray) -> None:
         self.fitted = Residuals.of_sources(white, model)
-        self.resolution_mas = 1 / np.linalg.norm(white.uv_per_mas, axis=1).max()
+        self.resolution_mas = white.resolution_mas
         self._background = Background(white, model)
         self._absorbed, _ = np.linalg.qr(self.fitted.slopes)
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kpwidgets.phases.kernel_phases import KernelPhases, check_data
 from kpwidgets.phases.point_sources import model_phases, phases_and_slopes
 from kpwidgets.phases.whitening import Whitened
 
@@ -157,6 +158,15 @@ def scaling_note(error_scale: float, chi2_reduced: float) -> str:
         f"{reduced}. The errors are scaled up by {error_scale:.3g}, to match the residuals that "
         "can mimic a source, such as an error that the sets share."
     )
+
+
+def with_weights_of(
+    data: KernelPhases, fitted: KernelPhases, variances: np.ndarray | None
+) -> Whitened:
+    """Return `data` with the variances that a fit measured in `fitted`, if the two are alike."""
+    stated = check_data(data)
+    is_alike = np.array_equal(stated.components.sizes, fitted._white.components.sizes)
+    return stated.reweighted(variances if is_alike else None)
 
 
 def as_stated(white: Whitened, vectors: np.ndarray) -> np.ndarray:

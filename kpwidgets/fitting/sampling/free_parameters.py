@@ -48,7 +48,7 @@ class PointSourceModel(SceneModel):
         """Go from each start to a minimum. Return them and their χ², in order."""
         if variants is None:
             return super().descend(white, starts, is_rough=is_rough)
-        resolution_mas = 1 / np.linalg.norm(white.uv_per_mas, axis=1).max()
+        resolution_mas = white.resolution_mas
         field = SearchRange(self.low[0], self.high[0], resolution_mas)
         sources, chi2 = refine_each(white, starts.reshape(len(starts), -1, 3), field, variants)
         return sources.reshape(starts.shape), chi2

@@ -125,7 +125,7 @@ def _best_dmag(signals: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def _draws_to_cover(white: Whitened, model: SceneModel) -> int:
     """Return how many draws of one component leave no gap in the annulus where it may lie."""
-    resolution_mas = 1 / np.hypot(*white.uv_per_mas.T).max()
+    resolution_mas = white.resolution_mas
     for name, (inner_mas, outer_mas) in model.bounds.items():
         if name.endswith(".sep_mas"):
             area = 2 * np.pi * outer_mas * (outer_mas - inner_mas) / resolution_mas**2

@@ -158,7 +158,7 @@ class SceneModel:
 
     def _longest_steps(self, white: Whitened) -> np.ndarray:
         """Return how far one step may change each parameter, so that it stays near its start."""
-        resolution_mas = 1 / np.hypot(*white.uv_per_mas.T).max()
+        resolution_mas = white.resolution_mas
         by_ending = {
             "sep_mas": _LONGEST_STEP_RESOLUTIONS * resolution_mas,
             "diameter_mas": _LONGEST_STEP_RESOLUTIONS * resolution_mas / 2,
@@ -171,6 +171,13 @@ class SceneModel:
                 if name.endswith(ending):
                     longest[index] = step
         return longest
+
+    def error_of(self, name: str, covariance: np.ndarray) -> float:
+        """Return a parameter's error: 0 if it is fixed, and never more than its range."""
+        if name not in self.names:
+            return 0.0
+        index = self.names.index(name)
+        return float(min(np.sqrt(covariance[index, index]), self.high[index] - self.low[index]))
 
     def residuals(self, white: Whitened) -> Residuals:
         """Return what the scene leaves of the data, from which the errors are measured."""

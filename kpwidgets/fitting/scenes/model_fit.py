@@ -9,8 +9,9 @@ import numpy as np
 
 from kpwidgets.base.recipe import Recipe
 from kpwidgets.base.result import Result, plain, with_error
+from kpwidgets.fitting.errors.scaling import with_weights_of
 from kpwidgets.fitting.scenes.model import SceneModel
-from kpwidgets.phases.kernel_phases import KernelPhases, check_data
+from kpwidgets.phases.kernel_phases import KernelPhases
 from kpwidgets.phases.whitening import Whitened
 from kpwidgets.scenes.custom import WholeScene
 from kpwidgets.scenes.scene import Scene
@@ -97,9 +98,7 @@ class ModelFit(Result):
 
         Its errors are to be multiplied by `error_scale`. Other data keeps its stated weights.
         """
-        stated = check_data(data)
-        is_alike = np.array_equal(stated.components.sizes, self.data._white.components.sizes)
-        return stated.reweighted(self._variances if is_alike else None)
+        return with_weights_of(data, self.data, self._variances)
 
     @property
     def bic(self) -> float:

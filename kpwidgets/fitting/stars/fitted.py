@@ -59,11 +59,7 @@ class Fitted(NamedTuple):
 
     def error_of(self, name: str) -> float:
         """Return a parameter's error as the residuals show it: 0 if fixed, and within its range."""
-        if name not in self.model.names:
-            return 0.0
-        index = self.model.names.index(name)
-        variance = self.covariance(self.residuals.errors_with_best_weights())[index, index]
-        return float(min(np.sqrt(variance), self.model.high[index] - self.model.low[index]))
+        return self.model.error_of(name, self.covariance(self.residuals.errors_with_best_weights()))
 
 
 def residuals_of(white: Whitened, scene: Scene) -> np.ndarray:

@@ -59,11 +59,7 @@ class _Final(NamedTuple):
 
     def error_of(self, name: str) -> float:
         """Return a parameter's error: 0 if it is fixed, and never more than its range."""
-        if name not in self.model.names:
-            return 0.0
-        index = self.model.names.index(name)
-        width = self.model.high[index] - self.model.low[index]
-        return float(min(np.sqrt(self.covariance[index, index]), width))
+        return self.model.error_of(name, self.covariance)
 
 
 def _background_model(background: ModelLike) -> SceneModel:

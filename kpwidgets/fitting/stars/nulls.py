@@ -31,9 +31,7 @@ def may_have_nulls(model: SceneModel, white: Whitened) -> bool:
     """Return whether a model's star has a free diameter, which puts a null near the baselines."""
     if DIAMETER not in model.names:
         return False
-    return bool(
-        model.scene.parameters[DIAMETER] * np.hypot(*white.uv_per_mas.T).max() > _NEVER_NULL
-    )
+    return model.scene.parameters[DIAMETER] > _NEVER_NULL * white.resolution_mas
 
 
 def plausible_diameters_mas(star: Fitted, count: int) -> np.ndarray:

@@ -195,12 +195,12 @@ def _search_once(
             companions = [replace(each, diameter_mas=given.diameter_mas) for each, given in sizes]
 
         model = with_companions(host, companions, field)
-        is_blind = start is None or count < n_sources
-        if count == 1 and is_blind:
+        is_first_and_blind = count == 1 and (start is None or n_sources > 1)
+        if is_first_and_blind:
             sources = _with_mirrors(sources)
         best, minima = _fit_exactly(model, weighted, sources, field)
-        is_poor = best.residuals.chi2_reduced > _POOR_CHI2_REDUCED and _explains_little(best, alone)
-        if count == 1 and is_blind and is_poor and 0 < white.n_phases < white.n_uv:
+        has_both_kinds = 0 < white.n_phases < white.n_uv
+        if is_first_and_blind and has_both_kinds and _is_poor(best, alone):
             # A bright pair may have given the host a size that misleads the search.
             best, minima = _better(_from_phases(model, best.white, field), (best, minima))
         if count == 1 and alone.names:
@@ -249,10 +249,12 @@ def _with_mirrors(sources: np.ndarray) -> np.ndarray:
     return np.vstack([sources, mirrored])
 
 
-def _explains_little(best: Fitted, alone: SceneModel) -> bool:
-    """Return whether a fit leaves much of what the host alone does, against the stated errors."""
-    without = alone.residuals(best.white).chi2_reduced
-    return best.residuals.chi2_reduced > _UNEXPLAINED_SHARE * without
+def _is_poor(best: Fitted, alone: SceneModel) -> bool:
+    """Return whether a fit is poor, and leaves much of the χ² that the host alone does."""
+    chi2_reduced = best.residuals.chi2_reduced
+    if chi2_reduced <= _POOR_CHI2_REDUCED:
+        return False
+    return chi2_reduced > _UNEXPLAINED_SHARE * alone.residuals(best.white).chi2_reduced
 
 
 def _fit_exactly(

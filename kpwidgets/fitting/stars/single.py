@@ -66,7 +66,7 @@ def fit_single_star(white: Whitened) -> Fitted:
 
 def _fit_to_amplitudes(white: Whitened) -> Fitted:
     """Return the uniform or darkened disc that fits the amplitudes best."""
-    resolution_mas = 1 / np.hypot(*white.uv_per_mas.T).max()
+    resolution_mas = white.resolution_mas
     largest_mas = min(_MARGIN * _largest_diameter_mas(white), _LARGEST_DIAMETER * resolution_mas)
     bounds = {
         DIAMETER: (SMALLEST_DIAMETER * resolution_mas, largest_mas),

@@ -38,7 +38,7 @@ def disc_from_phases(white: Whitened) -> DiscFromPhases | None:
     if np.sum(cosines < np.cos(_FLIPPED_RAD)) <= np.sum(np.abs(cosines) < 0.5):
         return None
 
-    diameters_mas = np.append(0, _DIAMETERS / np.hypot(*white.uv_per_mas.T).max())
+    diameters_mas = np.append(0, _DIAMETERS * white.resolution_mas)
     chi2 = np.empty(len(diameters_mas))
     for chunk in white.chunks(len(chi2)):
         phases_rad = scene_phases(white, Scene(), {"star.diameter_mas": diameters_mas[chunk]})
